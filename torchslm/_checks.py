@@ -1,0 +1,84 @@
+"""Argument checks, and the warning that solvers share."""
+
+import math
+import operator
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchslm._tensors import Shape
+
+
+class ConvergenceWarning(UserWarning):
+    """A solver stopped before it met its tolerance. Its result is returned all the same."""
+
+
+def require(condition: Tensor, message: str) -> None:
+    """Raise unless `condition` holds everywhere. Meta and fake tensors have no values and pass."""
+    if condition.untyped_storage().device.type != "meta" and not bool(condition.all()):
+        raise ValueError(message)
+
+
+def require_positive(value: Tensor, name: str) -> None:
+    if value.is_complex():
+        raise ValueError(f"{name} must be real, not {value.dtype}")
+    require((value > 0) & value.isfinite(), f"{name} must be positive and finite")
+
+
+def require_finite(value: Tensor, name: str) -> None:
+    require(value.isfinite(), f"{name} contains NaN or infinite values")
+
+
+def count(value: Any, name: str, minimum: int = 1) -> int:
+    """`value` as an integer of at least `minimum`."""
+    try:
+        number = operator.index(value)
+    except TypeError:
+        raise TypeError(f"{name} must be an integer, got {value!r}") from None
+    if number < minimum:
+        raise ValueError(f"{name} must be at least {minimum}, got {number}")
+    return number
+
+
+def tolerance(value: float) -> float:
+    if not (value >= 0 and math.isfinite(value)):
+        raise ValueError(f"tol must be zero or positive, got {value}")
+    return float(value)
+
+
+def as_shape(shape: int | Sequence[int]) -> Shape:
+    sizes = shape if isinstance(shape, Sequence) else (shape,)
+    return tuple(count(size, "each size in a shape", 0) for size in sizes)
+
+
+def as_axis(axis: int, shape: Shape) -> int:
+    """An axis of `shape`, counted from the end so that it survives batching."""
+    if not -len(shape) <= axis < len(shape):
+        raise ValueError(f"axis {axis} is out of range for shape {shape}")
+    return axis % len(shape) - len(shape)
+
+
+def as_axes(axes: Sequence[int] | None, shape: Shape) -> tuple[int, ...]:
+    """Distinct axes of `shape`, counted from the end; all of them for None."""
+    found = tuple(as_axis(a, shape) for a in (range(len(shape)) if axes is None else axes))
+    if not found or len(set(found)) != len(found):
+        raise ValueError(f"axes must name one or more distinct axes of {shape}, got {axes}")
+    return found
+
+
+def batch_over(value: Tensor, shape: Shape, name: str) -> Shape:
+    """The batch axes of a tensor that must broadcast over items of `shape`."""
+    sizes = zip(reversed(value.shape), reversed(shape), strict=False)
+    if any(size not in (1, wanted) for size, wanted in sizes):
+        raise ValueError(f"{name} of shape {tuple(value.shape)} does not broadcast to {shape}")
+    return tuple(value.shape[: max(value.ndim - len(shape), 0)])
+
+
+def common_batch(batches: dict[str, Shape]) -> Shape:
+    try:
+        return tuple(torch.broadcast_shapes(*batches.values()))
+    except RuntimeError:
+        listed = ", ".join(f"{name} {batch}" for name, batch in batches.items() if batch)
+        raise ValueError(f"the batch shapes do not broadcast: {listed}") from None

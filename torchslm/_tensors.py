@@ -1,0 +1,148 @@
+"""Tensor helpers for a world where complex numbers are pairs of reals.
+
+Wherever a function takes ``ndim``, the last ``ndim`` axes are one item and the rest are the batch.
+"""
+
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+Shape = tuple[int, ...]
+
+
+def as_tensor(value: Any) -> Tensor:
+    """Return a tensor as it is; copy anything else to the CPU, Python floats in full precision."""
+    if isinstance(value, Tensor):
+        return value
+    array = np.asarray(value)
+    if array.dtype.kind not in "biufc":
+        raise TypeError(f"expected numbers, got {type(value).__name__} of {array.dtype}")
+    return torch.tensor(array.astype(array.dtype.newbyteorder("="), order="C"), device="cpu")
+
+
+def as_float(value: Any) -> Tensor:
+    """Like `as_tensor`, with integers and half precision widened to single precision."""
+    tensor = as_tensor(value)
+    if tensor.dtype in (torch.float32, torch.float64, torch.complex64, torch.complex128):
+        return tensor
+    return tensor.to(torch.complex64 if tensor.is_complex() else torch.float32)
+
+
+def like(value: Tensor, reference: Tensor) -> Tensor:
+    """Give `value` the device and precision of `reference`. It stays real or complex."""
+    dtype = reference.dtype.to_real()
+    return value.to(reference.device, dtype.to_complex() if value.is_complex() else dtype)
+
+
+def as_complex(x: Tensor) -> Tensor:
+    return x.to(x.dtype.to_complex())
+
+
+def in_field(x: Tensor, dtype: torch.dtype) -> Tensor:
+    """Project onto the real or the complex numbers, whichever `dtype` is."""
+    return x.to(dtype) if dtype.is_complex else x.real
+
+
+def batch_of(x: Tensor, ndim: int) -> Shape:
+    return tuple(x.shape[: x.ndim - ndim])
+
+
+def flatten(x: Tensor, ndim: int) -> Tensor:
+    """Merge the axes of an item into one."""
+    return x.reshape(*batch_of(x, ndim), math.prod(x.shape[x.ndim - ndim :]))
+
+
+def to_pairs(x: Tensor, ndim: int) -> Tensor:
+    """Each item as one real vector, real and imaginary parts in turn. A view where possible."""
+    if x.is_complex():
+        return flatten(torch.view_as_real(x.resolve_conj()), ndim + 1)
+    return flatten(x, ndim)
+
+
+def from_pairs(x: Tensor, shape: Shape, dtype: torch.dtype) -> Tensor:
+    """Undo `to_pairs`."""
+    if dtype.is_complex:
+        return torch.view_as_complex(x.contiguous().reshape(*x.shape[:-1], *shape, 2))
+    return x.reshape(*x.shape[:-1], *shape)
+
+
+def total(x: Tensor, ndim: int) -> Tensor:
+    """Sum each item."""
+    return flatten(x, ndim).sum(-1)
+
+
+def per_item(x: Tensor, ndim: int) -> Tensor:
+    """Append `ndim` axes, so that one number for each item broadcasts over the item."""
+    return x.reshape((*x.shape, *(1,) * ndim))
+
+
+def choose(condition: Tensor, new: Tensor, old: Tensor) -> Tensor:
+    """Take the items of `new` where `condition`, which has the batch's shape, holds."""
+    return torch.where(per_item(condition, new.ndim - condition.ndim), new, old)
+
+
+def real_product(a: Tensor, b: Tensor) -> Tensor:
+    """Re(conj(a)·b) for each element, several times faster than by complex arithmetic."""
+    if a.is_complex() and b.is_complex():
+        return torch.addcmul(a.real * b.real, a.imag, b.imag)
+    return a.real * b.real
+
+
+def abs2(x: Tensor) -> Tensor:
+    return real_product(x, x)
+
+
+def energy(x: Tensor) -> Tensor:
+    """Σ|x|² over the first axis."""
+    if not x.is_complex():
+        return x.square().sum(0)
+    squares = torch.view_as_real(x.resolve_conj()).square().sum(0)
+    return squares[..., 0] + squares[..., 1]
+
+
+def inner(a: Tensor, b: Tensor, ndim: int) -> Tensor:
+    """Re⟨a, b⟩ for each item."""
+    if a.is_complex() != b.is_complex():
+        a, b = a.real, b.real
+    return torch.linalg.vecdot(to_pairs(a, ndim), to_pairs(b, ndim))
+
+
+def ratio(numerator: Tensor, denominator: Tensor) -> Tensor:
+    """The quotient, and zero where the denominator is zero."""
+    return torch.where(denominator != 0, numerator / denominator, 0)
+
+
+def add_all(parts: Iterable[Tensor]) -> Tensor:
+    """Sum one or more tensors, without the extra pass that `sum` spends on its initial zero."""
+    first, *rest = parts
+    for part in rest:
+        first = first + part
+    return first
+
+
+def seeded(seed: int) -> torch.Generator:
+    """A private generator. It is on the CPU so that every device sees the same numbers."""
+    return torch.Generator("cpu").manual_seed(seed)
+
+
+def white_noise(shape: Shape, reference: Tensor, generator: torch.Generator) -> Tensor:
+    """Gaussian noise of the type of `reference`, with unit variance in each real component."""
+    size = (*shape, 2) if reference.is_complex() else shape
+    noise = torch.randn(size, generator=generator, device=generator.device, dtype=torch.float32)
+    return _noise_like(noise, reference)
+
+
+def sign_noise(shape: Shape, reference: Tensor, generator: torch.Generator) -> Tensor:
+    """As `white_noise`, but ±1: the same covariance, and less spread in quadratic forms."""
+    size = (*shape, 2) if reference.is_complex() else shape
+    bits = torch.randint(2, size, generator=generator, device=generator.device, dtype=torch.int8)
+    return _noise_like(2 * bits - 1, reference)
+
+
+def _noise_like(noise: Tensor, reference: Tensor) -> Tensor:
+    noise = like(noise, reference)
+    return torch.view_as_complex(noise) if reference.is_complex() else noise

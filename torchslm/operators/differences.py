@@ -1,0 +1,56 @@
+"""Finite differences."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchslm._checks import as_axes, as_shape
+from torchslm._tensors import batch_of
+from torchslm.operators.kernel import KernelOperator
+
+
+class Differences(KernelOperator):
+    """Forward differences u[i + 1] − u[i] along each of `axes`, stacked on a new first axis.
+
+    ``Term(Differences(shape), Laplace(tau))`` is anisotropic total variation, and ``groups=0``
+    makes it isotropic. The last difference along an axis wraps round if `circular`. Otherwise it is
+    always zero, and models leave it out.
+
+    >>> Differences(4)(torch.tensor([1.0, 2.0, 4.0, 8.0]))
+    tensor([[1., 2., 4., 0.]])
+    """
+
+    def __init__(
+        self,
+        shape: int | Sequence[int],
+        *,
+        axes: Sequence[int] | None = None,
+        circular: bool = False,
+    ) -> None:
+        shape = as_shape(shape)
+        found = as_axes(axes, shape)
+        super().__init__(shape, (len(found), *shape))
+        self.axes, self.circular = found, circular
+
+    def _forward(self, x: Tensor) -> Tensor:
+        y = x.new_empty(*batch_of(x, len(self.in_shape)), *self.out_shape)
+        for axis, part in zip(self.axes, y.unbind(-len(self.out_shape)), strict=True):
+            n = x.shape[axis] - 1
+            torch.sub(x.narrow(axis, 1, n), x.narrow(axis, 0, n), out=part.narrow(axis, 0, n))
+            if self.circular:
+                torch.sub(x.select(axis, 0), x.select(axis, n), out=part.select(axis, n))
+            else:
+                part.select(axis, n).zero_()
+        return y
+
+    def _adjoint(self, y: Tensor) -> Tensor:
+        x = y.new_zeros(*batch_of(y, len(self.out_shape)), *self.in_shape)
+        for axis, part in zip(self.axes, y.unbind(-len(self.out_shape)), strict=True):
+            n = x.shape[axis] - 1
+            x.narrow(axis, 1, n).add_(part.narrow(axis, 0, n))
+            x.narrow(axis, 0, n).sub_(part.narrow(axis, 0, n))
+            if self.circular:
+                x.select(axis, 0).add_(part.select(axis, n))
+                x.select(axis, n).sub_(part.select(axis, n))
+        return x

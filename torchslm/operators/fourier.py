@@ -1,0 +1,64 @@
+"""The centred Fourier transform, with a mask."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchslm._checks import as_axes, batch_over, require_finite
+from torchslm._tensors import abs2, as_complex, like
+from torchslm.operators.base import LinearOperator
+
+
+class Fourier(LinearOperator):
+    """mask · fftshift(fftn(ifftshift(u), norm="ortho")) along `axes`.
+
+    The output has the input's shape, with zeros outside the mask. The mask may be boolean or hold
+    weights. It broadcasts from the right, so ``(W,)`` selects columns and extra leading axes are a
+    batch. `normal` transforms only the axes along which the mask has more than one entry.
+
+    >>> Fourier(4, [False, True, True, False])(torch.ones(4)).real
+    tensor([0., 0., 2., 0.])
+    """
+
+    mask: Tensor | None
+
+    def __init__(
+        self, shape: int | Sequence[int], mask: Any = None, *, axes: Sequence[int] | None = None
+    ) -> None:
+        super().__init__(shape, shape)
+        self.axes = as_axes(axes, self.in_shape)
+        self._store("mask", mask)
+        if self.mask is not None:
+            batch_over(self.mask, self.out_shape, "a mask")
+            require_finite(self.mask, "the mask")
+
+    def forward(self, x: Tensor) -> Tensor:
+        self._check_input(x)
+        y = torch.fft.fftn(torch.fft.ifftshift(x, self.axes), dim=self.axes, norm="ortho")
+        y = torch.fft.fftshift(y, self.axes)
+        return y if self.mask is None else y * like(self.mask, x)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        self._check_output(y)
+        if self.mask is not None:
+            y = y * like(self.mask, y).conj()
+        x = torch.fft.ifftn(torch.fft.ifftshift(y, self.axes), dim=self.axes, norm="ortho")
+        return torch.fft.fftshift(x, self.axes)
+
+    def normal(self, x: Tensor) -> Tensor:
+        self._check_input(x)
+        if self.mask is None:
+            return as_complex(x)
+        weight = abs2(like(self.mask, x))
+        axes = [a for a in self.axes if -a <= weight.ndim and weight.shape[a] > 1]
+        if not axes:
+            return as_complex(weight * x)
+        # This is a circular convolution, which commutes with the shifts of the image.
+        spectrum = torch.fft.fftn(x, dim=axes) * torch.fft.ifftshift(weight, axes)
+        return torch.fft.ifftn(spectrum, dim=axes)
+
+    def _masked(self, mask: Tensor) -> LinearOperator:
+        mask = mask if self.mask is None else mask.to(self.mask.device) * self.mask
+        return Fourier(self.in_shape, mask, axes=self.axes)

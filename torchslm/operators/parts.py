@@ -1,0 +1,39 @@
+"""The real and the imaginary part, which are linear over the reals."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchslm._tensors import as_complex
+from torchslm.operators.base import LinearOperator
+
+
+class Real(LinearOperator):
+    """Re(u). Its adjoint embeds, so ``Fourier(shape) @ Real(shape).H`` has a real unknown."""
+
+    def __init__(self, shape: int | Sequence[int]) -> None:
+        super().__init__(shape, shape)
+
+    def forward(self, x: Tensor) -> Tensor:
+        self._check_input(x)
+        return x.real
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        self._check_output(y)
+        return as_complex(y.real)
+
+
+class Imag(LinearOperator):
+    """Im(u), as a real tensor. Its adjoint multiplies by i."""
+
+    def __init__(self, shape: int | Sequence[int]) -> None:
+        super().__init__(shape, shape)
+
+    def forward(self, x: Tensor) -> Tensor:
+        self._check_input(x)
+        return x.imag if x.is_complex() else torch.zeros_like(x)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        self._check_output(y)
+        return torch.complex(y.real.new_zeros(()), y.real)
