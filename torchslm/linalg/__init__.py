@@ -1,0 +1,1 @@
+"""Batched Krylov methods on plain callables. Not part of the public interface."""

@@ -1,0 +1,123 @@
+"""An operator inside one solve, and what a few trial products reveal about it."""
+
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchslm._tensors import (
+    abs2,
+    flatten,
+    in_field,
+    inner,
+    like,
+    per_item,
+    ratio,
+    seeded,
+    total,
+    white_noise,
+)
+from torchslm.model.space import Space
+from torchslm.operators import LinearOperator
+
+_IMPULSES = 4
+
+
+class Block:
+    """The rows that one operator adds to the precision matrix.
+
+    Structure is measured, not declared, so that a user's own operator is treated as well as ours.
+    `phase` is the modulation under which the whole problem is nearest to shift-invariant.
+    """
+
+    def __init__(self, operator: LinearOperator, space: Space, phase: Tensor | None) -> None:
+        self.operator, self.space, self.phase = operator, space, phase
+        self.ndim = len(operator.out_shape)
+        self._probe = white_noise(space.shared(2), space.reference, seeded(0))
+        self._response = operator(self._probe)
+        self.reference = self._response.new_zeros(())
+        self.components = 2 if self._response.is_complex() else 1
+        # Rows that are not zero throughout.
+        self.live = (self._response != 0).any(0)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self.space.project(self.operator.adjoint(y))
+
+    def weighted_normal(self, weight: Tensor, x: Tensor) -> Tensor:
+        """Bᵀ diag(weight) B x, by the fast form where the weight is the same for all rows."""
+        if self.is_uniform(weight):
+            product = self.space.project(self.operator.normal(x))
+            return per_item(total(weight, self.ndim), self.space.ndim) * product
+        return self.adjoint(weight * self.operator(x))
+
+    def is_uniform(self, weight: Tensor) -> bool:
+        return all(size == 1 for size in weight.shape[weight.ndim - self.ndim :])
+
+    def mean(self, weight: Tensor) -> Tensor:
+        """The mean over the live rows, for each item."""
+        return ratio(total(weight * self.live, self.ndim), total(self.live, self.ndim))
+
+    def diagonal(self, weight: Tensor) -> Tensor | None:
+        """The diagonal of `weighted_normal`, if the operator can give it."""
+        return self.operator._normal_diagonal(weight * self.live)
+
+    @cached_property
+    def gain(self) -> Tensor:
+        """About the mean of the diagonal of BᵀB, for each item."""
+        energy = total(abs2(self._response), self.ndim).sum(0)
+        return energy / abs2(self._probe).sum()
+
+    @cached_property
+    def is_identity(self) -> bool:
+        return self._response.shape == self._probe.shape and self._response.equal(self._probe)
+
+    @cached_property
+    def has_orthonormal_columns(self) -> bool:
+        return self._close(self.space.project(self.operator.normal(self._probe)), self._probe)
+
+    @cached_property
+    def has_orthonormal_rows(self) -> bool:
+        y = white_noise(self.space.shared(1, self.operator.out_shape), self.reference, seeded(0))
+        return self._close(self.operator(self.adjoint(y)), y * self.live)
+
+    def _close(self, a: Tensor, b: Tensor) -> bool:
+        # The floor admits a double-precision matrix that was once rounded to 13 digits or so.
+        return bool(abs2(a - b).sum() <= max(100 * self.space.eps, 1e-11) ** 2 * abs2(a).sum())
+
+    @cached_property
+    def spectrum(self) -> Tensor:
+        """Eigenvalues of a circulant approximation of BᵀB, in the order of `torch.fft.fftn`.
+
+        The response to impulses gives their shape, exactly so if B is shift-invariant. A random
+        product then tells how far to trust it, and the rest of the trace is spread evenly.
+        """
+        space, ndim = self.space, self.space.ndim
+        axes = tuple(range(-ndim, 0))
+        if self.has_orthonormal_columns:
+            return space.reference.real.new_ones((1,) * ndim)
+        impulses = space.reference.new_zeros(space.shared(_IMPULSES))
+        units = [1j if k % 2 and space.components == 2 else 1 for k in range(_IMPULSES)]
+        places = [[(size // 2 + k) % size for size in space.shape] for k in range(_IMPULSES)]
+        for impulse, unit, place in zip(impulses, units, places, strict=True):
+            impulse[(..., *place)].fill_(unit)
+        responses = self._demodulated_normal(torch.cat([impulses, self._probe[:1]]))
+        kernel = sum(
+            response.roll([-index for index in place], axes) / unit
+            for response, unit, place in zip(responses, units, places, strict=False)
+        )
+        shape = torch.fft.fftn(kernel, dim=axes).real.clamp_min(0)
+        shape = ratio(shape, per_item(flatten(shape, ndim).mean(-1), ndim))
+
+        probe, response = self._probe[0], responses[-1]
+        mean = (inner(probe, response, ndim) / inner(probe, probe, ndim)).clamp_min(0)
+        predicted = torch.fft.ifftn((shape - 1) * torch.fft.fftn(probe, dim=axes), dim=axes)
+        predicted = in_field(predicted, probe.dtype)
+        actual = response - per_item(mean, ndim) * probe
+        trust = ratio(inner(predicted, actual, ndim), mean * inner(predicted, predicted, ndim))
+        return per_item(mean, ndim) * (1 + per_item(trust.clamp(0, 1), ndim) * (shape - 1))
+
+    def _demodulated_normal(self, x: Tensor) -> Tensor:
+        if self.phase is None:
+            return self.space.project(self.operator.normal(x))
+        phase = like(self.phase, x)
+        return phase * self.operator.normal(phase.conj() * x)

@@ -1,0 +1,95 @@
+"""The precision matrix A, and the Hessians that share its form."""
+
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchslm._tensors import add_all
+from torchslm.linalg.cg import Solution, conjugate_gradients
+from torchslm.model.preconditioner import Preconditioner
+from torchslm.model.problem import Problem
+from torchslm.potentials.bounds import Width
+
+
+class Precision:
+    """A = XᵀX/σ² + Σ Bᵀ diag(weight) B, with one per-group weight, 1/γ, for each term."""
+
+    def __init__(self, problem: Problem, weights: list[Tensor]) -> None:
+        self.problem, self.space, self.weights = problem, problem.space, weights
+        # One weight for each block's rows, the likelihood's last.
+        self.row_weights = [s.spread(w) for s, w in zip(problem.sites, weights, strict=True)]
+        if problem.likelihood is not None:
+            self.row_weights.append(problem.likelihood.weight)
+        # Cast once: a product of a real and a complex tensor would do it on every call.
+        self._factors = [
+            weight.to(block.reference.dtype) if not block.is_uniform(weight) else weight
+            for block, weight in zip(problem.blocks, self.row_weights, strict=True)
+        ]
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return add_all(self._block_product(index, x) for index in range(len(self._factors)))
+
+    def _block_product(self, index: int, x: Tensor) -> Tensor:
+        return self.problem.blocks[index].weighted_normal(self._factors[index], x)
+
+    @cached_property
+    def preconditioner(self) -> Preconditioner:
+        return Preconditioner(self.problem, self.row_weights)
+
+    def solve(
+        self, rhs: Tensor, *, rtol: float = 0.0, atol: Tensor | float = 0.0, max_iter: int
+    ) -> Solution:
+        return conjugate_gradients(
+            self,
+            self.space.expand(rhs),
+            self.space.ndim,
+            precondition=self.preconditioner,
+            rtol=rtol,
+            atol=atol,
+            max_iter=max_iter,
+        )
+
+    def colour(self, noise: list[Tensor], start: Tensor | None = None) -> Tensor:
+        """Turn white noise on every block's rows into a vector b of covariance A.
+
+        With `start` the result is b − A·start, which shares the adjoint products with b.
+        """
+        parts = []
+        for block, weight, e in zip(self.problem.blocks, self.row_weights, noise, strict=True):
+            root = weight.sqrt().to(e.dtype)
+            parts.append(
+                block.adjoint(root * (e if start is None else e - root * block.operator(start)))
+            )
+        return add_all(parts)
+
+
+class Hessian(Precision):
+    """The inner loop's Hessian at coefficients s: each group's weight is (I − 2·slope·s sᵀ)/γ.
+
+    The preconditioner sees the mean of that matrix's eigenvalues.
+    """
+
+    def __init__(self, problem: Problem, coefficients: list[Tensor], widths: list[Width]) -> None:
+        weights = []
+        self._rank_one: dict[int, tuple[Tensor, Tensor]] = {}
+        # Keeps the curvature along s above the rounding error of the subtraction.
+        limit = 1 - problem.space.eps**0.5
+        for index, (site, s, width) in enumerate(
+            zip(problem.sites, coefficients, widths, strict=True)
+        ):
+            x = site.dot(s, s)
+            slope = (2 * width.slope).clamp_min(0).minimum(limit / x)
+            weights.append((1 - slope * x / site.size.clamp_min(1)) / width.gamma)
+            if not site.is_scalar:
+                factor = site.spread(1 / width.gamma).to(s.dtype)
+                self._rank_one[index] = (factor, s * site.spread(slope.sqrt()))
+        super().__init__(problem, weights)
+
+    def _block_product(self, index: int, x: Tensor) -> Tensor:
+        if index not in self._rank_one:
+            return super()._block_product(index, x)
+        site, (factor, direction) = self.problem.sites[index], self._rank_one[index]
+        v = site.block.operator(x)
+        along = site.spread(site.dot(direction, v))
+        return site.block.adjoint(torch.addcmul(v, along, direction, value=-1).mul_(factor))

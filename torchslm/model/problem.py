@@ -1,0 +1,105 @@
+"""A model together with its data."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchslm._checks import batch_over, common_batch
+from torchslm._tensors import Shape, as_complex, as_float, batch_of
+from torchslm.model.block import Block
+from torchslm.model.likelihood import Likelihood
+from torchslm.model.model import SparseLinearModel
+from torchslm.model.site import Site
+from torchslm.model.space import Space
+from torchslm.model.term import Term
+from torchslm.operators.base import reference_tensor
+
+
+class Problem:
+    """Everything about a solve that stays fixed while it runs. Building it checks the input."""
+
+    def __init__(self, model: SparseLinearModel, y: Any) -> None:
+        if not isinstance(model, SparseLinearModel):
+            raise TypeError(f"expected a SparseLinearModel, got {type(model).__name__}")
+        if (model.operator is None) != (y is None):
+            raise ValueError("y must be None if, and only if, the model's operator is None")
+        y = None if y is None else as_float(y)
+        self.space = space = _space(model, y)
+        self.likelihood: Likelihood | None = None
+        self.phase = None
+        if model.operator is not None and y is not None:
+            if space.components == 2:
+                self.phase = model.operator._input_phase()
+            self.likelihood = Likelihood(
+                Block(model.operator, space, self.phase), y, model.noise_std
+            )
+        self.sites: list[Site] = []
+        for term in model.terms:
+            self.add_term(term)
+
+    def add_term(self, term: Term) -> Site:
+        self.sites.append(Site(term, Block(term.operator, self.space, self.phase)))
+        return self.sites[-1]
+
+    @property
+    def blocks(self) -> list[Block]:
+        """The terms' rows, then the likelihood's."""
+        blocks = [site.block for site in self.sites]
+        return blocks if self.likelihood is None else [*blocks, self.likelihood.block]
+
+    def data_normal(self, x: Tensor) -> Tensor:
+        """XᵀX x/σ²."""
+        return torch.zeros_like(x) if self.likelihood is None else self.likelihood.normal(x)
+
+    def data_gradient(self, u: Tensor) -> Tensor:
+        """Xᵀ(Xu − y)/σ²."""
+        return torch.zeros_like(u) if self.likelihood is None else self.likelihood.gradient(u)
+
+    def misfit(self, u: Tensor) -> Tensor:
+        return self.space.for_items(0.0) if self.likelihood is None else self.likelihood.misfit(u)
+
+    def adopt(self, u: Tensor) -> Tensor:
+        """A start for the unknown from an earlier result."""
+        space = self.space
+        shape = (*space.batch, *space.shape)
+        if u.shape != shape:
+            raise ValueError(f"init has shape {tuple(u.shape)}, but the unknown has {shape}")
+        return space.project(u.to(space.reference.device)).to(space.reference.dtype)
+
+
+def _space(model: SparseLinearModel, y: Tensor | None) -> Space:
+    batches: dict[str, Shape] = {}
+    if model.operator is not None and y is not None:
+        out_shape = model.operator.out_shape
+        if y.shape[y.ndim - len(out_shape) :] != out_shape:
+            raise ValueError(f"y has shape {tuple(y.shape)}, but the operator returns {out_shape}")
+        zero = y.real.new_zeros(model.in_shape)
+        batches["y"] = batch_of(y, len(out_shape))
+        batches["noise_std"] = batch_over(model.noise_std, out_shape, "noise_std")
+        response = model.operator(zero)
+        batches["the operator"] = batch_of(response, len(out_shape))
+        response = as_complex(response) if y.is_complex() else response
+        is_complex = model.operator.adjoint(response).is_complex()
+    else:
+        zero = reference_tensor(model).new_zeros(model.in_shape)
+        is_complex = any(
+            t.operator.adjoint(t._coefficients(zero)).is_complex() for t in model.terms
+        )
+    for index, term in enumerate(model.terms):
+        batches[f"term {index}"] = _batch(term, zero)
+    reference = zero.new_zeros(())
+    return Space(
+        model.in_shape, common_batch(batches), as_complex(reference) if is_complex else reference
+    )
+
+
+def _batch(term: Term, zero: Tensor) -> Shape:
+    name = f"a parameter of {type(term.potential).__name__}"
+    penalty = term.potential(zero.new_ones(()))
+    return common_batch(
+        {
+            "coefficients": batch_of(term._coefficients(zero), len(term.operator.out_shape)),
+            name: batch_over(penalty, term._grouping.shape, name),
+        }
+    )

@@ -1,0 +1,104 @@
+"""The base class of super-Gaussian potentials."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchslm._checks import require, require_positive
+from torchslm._module import Module
+from torchslm._tensors import like, per_item
+from torchslm.potentials.bounds import DeterminantBound, Width, implicit_width
+
+
+class Potential(Module):
+    """An unnormalised density t(s) = exp(g(|s|²)), with g convex and decreasing.
+
+    Calling it gives the penalty −log t(s) of each element. A subclass needs only `g`; solvers take
+    its derivatives by autograd and check its shape numerically.
+
+    >>> class Charbonnier(Potential):
+    ...     def g(self, x): return -(x + 1).sqrt()
+    >>> Charbonnier()(torch.tensor([0.0, 0.75]))
+    tensor([1.0000, 1.2500])
+    """
+
+    # Whether `_tangent` is the penalty itself, so that it never needs refitting.
+    _has_fixed_tangent = False
+
+    def g(self, x: Tensor) -> Tensor:
+        """log t(s) at x = |s|², for each element. A skewed potential leaves out its linear term."""
+        raise NotImplementedError(f"{type(self).__name__} must define g(x)")
+
+    def forward(self, s: Tensor) -> Tensor:
+        # The floor keeps the gradient at s = 0 finite where g has a kink.
+        return -self.g(s.abs().square().clamp_min(torch.finfo(s.dtype).tiny))
+
+    def _check(self) -> None:
+        """Raise if a parameter is invalid. Solvers ask again, as an optimiser may have moved it."""
+
+    def _tilt(self, reference: Tensor) -> Tensor | None:
+        """b in log t(s) = g(s²) + b·s, or None for an even potential."""
+        return None
+
+    def _width(self, x: Tensor) -> Width:
+        """The Gaussian bound that touches at x > 0: γ = −1/(2g′(x))."""
+
+        def derivative(t: Tensor) -> tuple[Tensor, Tensor]:
+            first = torch.func.grad(lambda v: self.g(v).sum())(t)
+            return first.sum(), first
+
+        x = x.expand_as(self.g(x)).contiguous()
+        second, first = torch.func.grad(derivative, has_aux=True)(x)
+        return Width(-0.5 / first, (-second / first).nan_to_num(0, 0, 0), x)
+
+    def _inner_width(self, x: Tensor, bound: DeterminantBound) -> Width:
+        """The width that minimises the inner loop's criterion for a squared norm x."""
+        if bound.z2 is None:
+            return self._width(bound.z1 + x)
+        return implicit_width(self._width, x, bound.z2, bound.z3, bound.at)
+
+    def _is_log_concave(self, typical: Tensor) -> bool:
+        """Judged over three decades of |s| around the `typical` x, as is being super-Gaussian."""
+        grid = torch.logspace(-3, 3, 49, dtype=typical.dtype, device=typical.device)
+        x = per_item(grid, typical.ndim) * typical
+        gamma, slack = self._width(x).gamma, 1 - 1e-3
+        problem = f"{type(self).__name__} is not super-Gaussian: g(x) must be"
+        require(~(gamma <= 0) | gamma.isinf(), f"{problem} decreasing")
+        require(~(gamma[1:].abs() < slack * gamma[:-1].abs()), f"{problem} convex")
+        force = x.sqrt() / gamma
+        return not bool((force[1:] < slack * force[:-1]).any())
+
+    def _splits_convexly(self) -> bool:
+        """Whether `_inner_width` gives a convex inner loop even where t is not log-concave."""
+        return False
+
+    def _tangent(self, x: Tensor, floor: Tensor) -> tuple[Tensor, Tensor]:
+        """(l₁, l₂) such that l₁r + l₂r²/2 has the penalty's slope at r = √x.
+
+        l₁ keeps the kink at zero, measured at x = `floor`, which is what gives exact zeros.
+        """
+        x = x.maximum(floor)
+        force = x.sqrt() / self._width(x).gamma
+        kink = (floor.sqrt() / self._width(floor).gamma).minimum(force)
+        return kink, (force - kink) / x.sqrt()
+
+
+class ScaledPotential(Potential):
+    """A potential with a positive parameter τ: a number, a tensor or an `nn.Parameter`."""
+
+    tau: Tensor
+
+    def __init__(self, tau: Any) -> None:
+        super().__init__()
+        self._store("tau", tau)
+        ScaledPotential._check(self)
+
+    def _check(self) -> None:
+        require_positive(self.tau, f"tau of {type(self).__name__}")
+
+    def _tau(self, reference: Tensor) -> Tensor:
+        return like(self.tau, reference)
+
+    def _is_log_concave(self, typical: Tensor) -> bool:
+        return True

@@ -1,0 +1,29 @@
+"""The Gaussian potential."""
+
+from torch import Tensor
+
+from torchslm._tensors import abs2
+from torchslm.potentials.base import ScaledPotential
+from torchslm.potentials.bounds import DeterminantBound, Width
+
+
+class Gaussian(ScaledPotential):
+    """t(s) = exp(−(τs)²/2). It is its own bound, with γ = 1/τ²."""
+
+    _has_fixed_tangent = True
+
+    def forward(self, s: Tensor) -> Tensor:
+        return abs2(self._tau(s) * s) / 2
+
+    def g(self, x: Tensor) -> Tensor:
+        return -self._tau(x).square() * x / 2
+
+    def _width(self, x: Tensor) -> Width:
+        zero = x.new_zeros(x.shape)
+        return Width(zero + self._tau(x) ** -2, zero, zero)
+
+    def _inner_width(self, x: Tensor, bound: DeterminantBound) -> Width:
+        return self._width(x)
+
+    def _tangent(self, x: Tensor, floor: Tensor) -> tuple[Tensor, Tensor]:
+        return x.new_zeros(()), self._tau(x).square()

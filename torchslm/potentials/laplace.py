@@ -1,0 +1,31 @@
+"""The Laplace potential."""
+
+from torch import Tensor
+
+from torchslm.potentials.base import ScaledPotential
+from torchslm.potentials.bounds import DeterminantBound, Width, quadratic_width
+
+
+class Laplace(ScaledPotential):
+    """t(s) = exp(−τ|s|), whose MAP estimate is ℓ1-regularised least squares."""
+
+    _has_fixed_tangent = True
+
+    def forward(self, s: Tensor) -> Tensor:
+        return self._tau(s) * s.abs()
+
+    def g(self, x: Tensor) -> Tensor:
+        return -self._tau(x) * x.sqrt()
+
+    def _width(self, x: Tensor) -> Width:
+        return Width(x.sqrt() / self._tau(x), 0.5 / x, x)
+
+    def _inner_width(self, x: Tensor, bound: DeterminantBound) -> Width:
+        if bound.z2 is None:
+            return super()._inner_width(x, bound)
+        tau = self._tau(x)
+        gamma, slope = quadratic_width(x, bound.z2 + tau.square(), bound.z3)
+        return Width(gamma, slope, (tau * gamma).square())
+
+    def _tangent(self, x: Tensor, floor: Tensor) -> tuple[Tensor, Tensor]:
+        return self._tau(x), x.new_zeros(())

@@ -1,0 +1,96 @@
+"""What every variance estimator returns."""
+
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchslm._checks import ConvergenceWarning
+from torchslm._tensors import energy, seeded, sign_noise, white_noise
+from torchslm.linalg.cg import log_quadrature
+from torchslm.model.precision import Precision
+
+_MAX_STEPS = 2000
+
+
+class Covariance(ABC):
+    """A⁻¹ ≈ Σ v vᵀ over the vectors v of `columns`."""
+
+    method: str
+    log_det: Tensor
+    log_det_method = "exact"
+    is_sampled = False
+    steps = 0
+
+    def __init__(self, precision: Precision) -> None:
+        self.precision, self.space = precision, precision.space
+        self.converged = self.space.for_items(True)
+
+    @abstractmethod
+    def columns(self) -> Iterator[Tensor]:
+        """The vectors, a few at a time on a new first axis."""
+
+    def variance(self, apply: Callable[[Tensor], Tensor]) -> Tensor:
+        """E|apply(u − mean)|² for a linear function."""
+        sums = (energy(apply(v)) for v in self.columns())
+        result = next(sums)
+        for part in sums:
+            result += part
+        return result
+
+    @cached_property
+    def diagonal(self) -> Tensor:
+        return self.variance(lambda v: v)
+
+    @cached_property
+    def z(self) -> list[Tensor]:
+        """For each term, the summed variances of each group's coefficients."""
+        return [
+            site.grouping.sum(
+                self.diagonal if site.block.is_identity else self.variance(site.block.operator)
+            )
+            for site in self.precision.problem.sites
+        ]
+
+    def draw(self, count: int, generator: torch.Generator) -> Tensor:
+        """Draws from N(0, A⁻¹): solutions for right-hand sides of covariance A."""
+        precision, space = self.precision, self.space
+        draws, converged = [], True
+        for start in range(0, count, space.chunk):
+            size = min(space.chunk, count - start)
+            noise = [
+                white_noise((size, *space.batch, *b.operator.out_shape), b.reference, generator)
+                for b in precision.problem.blocks
+            ]
+            atol = 1e-3 * precision.preconditioner.prior_norm
+            solution = precision.solve(precision.colour(noise), atol=atol, max_iter=_MAX_STEPS)
+            draws.append(solution.value)
+            converged &= bool(solution.converged.all())
+        if not converged:
+            message = "some draws did not converge, so they are too narrow; use double precision"
+            warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        return torch.cat(draws)
+
+    def _estimate_log_det(self, probes: int, seed: int, max_iter: int = _MAX_STEPS) -> None:
+        """log|A| = log|M| + tr log(M⁻¹A), with the trace by stochastic Lanczos quadrature."""
+        precision, space = self.precision, self.space
+        preconditioner = precision.preconditioner
+        signs = sign_noise(space.shared(probes), space.reference, seeded(seed))
+        traces = []
+        for chunk in signs.split(space.chunk):
+            solution = precision.solve(preconditioner.root(chunk), rtol=1e-2, max_iter=max_iter)
+            traces.append(log_quadrature(solution))
+            self.converged = self.converged & solution.converged.all(0)
+        self.log_det = preconditioner.log_det() + torch.cat(traces).mean(0)
+        self.log_det_method = f"stochastic Lanczos quadrature, {probes} probes"
+
+
+class Estimator(ABC):
+    """The settings of one way to approximate A⁻¹."""
+
+    @abstractmethod
+    def _fit(self, precision: Precision, previous: Covariance | None) -> Covariance:
+        """`previous` belongs to a nearby matrix, and may serve as a warm start."""

@@ -1,0 +1,103 @@
+"""Variances from random draws."""
+
+from collections.abc import Iterator
+from dataclasses import KW_ONLY, dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchslm._checks import count, tolerance
+from torchslm._tensors import energy, ratio, seeded, sign_noise
+from torchslm.model.precision import Precision
+from torchslm.variances.base import Covariance, Estimator
+
+
+@dataclass(frozen=True)
+class Sampling(Estimator):
+    """Variances from `draws` solutions x = A⁻¹(Xᵀe₁/σ + BᵀΓ^(−1/2)e₂), whose covariance is A⁻¹.
+
+    The relative error of a real component's variance is at most about √(2/draws), whatever the
+    size of the problem. The noise e is random signs, fixed by `seed`. It stays the same through a
+    solve, so the outer loop has a fixed point and each draw starts from its last value.
+
+    `tol` and `max_iter` govern each draw's conjugate gradients. log|A| comes from stochastic
+    Lanczos quadrature, with one probe for every eight draws and at least two.
+    """
+
+    draws: int = 32
+    _: KW_ONLY
+    seed: int = 0
+    tol: float = 1e-2
+    max_iter: int = 1000
+
+    def __post_init__(self) -> None:
+        count(self.draws, "draws", 2)
+        count(self.max_iter, "max_iter")
+        tolerance(self.tol)
+
+    def _fit(self, precision: Precision, previous: Covariance | None) -> Covariance:
+        return Draws(precision, self, previous if isinstance(previous, Draws) else None)
+
+
+class Draws(Covariance):
+    is_sampled = True
+
+    def __init__(self, precision: Precision, settings: Sampling, previous: "Draws | None") -> None:
+        super().__init__(precision)
+        space, blocks = self.space, precision.problem.blocks
+        self.method = f"sampling, {settings.draws} draws"
+        shapes = [space.shared(settings.draws, block.operator.out_shape) for block in blocks]
+        self._key = (settings, space.shape, space.batch, _kind(space.reference))
+        self._noise_key = [(s, _kind(b.reference)) for s, b in zip(shapes, blocks, strict=True)]
+        if previous is not None and previous._key != self._key:
+            previous = None
+        if previous is not None and previous._noise_key == self._noise_key:
+            self._noise: list[Tensor] = previous._noise
+        else:
+            generator = seeded(settings.seed)
+            self._noise = [
+                sign_noise(shape, block.reference, generator)
+                for shape, block in zip(shapes, blocks, strict=True)
+            ]
+
+        atol = settings.tol * precision.preconditioner.prior_norm
+        self.chunks: list[Tensor] = []
+        for index, noise in enumerate(self._noise_chunks()):
+            start = None if previous is None else previous.chunks[index]
+            rhs = precision.colour(noise, start)
+            solution = precision.solve(rhs, atol=atol, max_iter=settings.max_iter)
+            self.chunks.append(solution.value if start is None else solution.value.add_(start))
+            self.converged = self.converged & solution.converged.all(0)
+            self.steps = max(self.steps, solution.steps)
+        self.count = settings.draws
+        self._estimate_log_det(max(2, settings.draws // 8), settings.seed + 1, settings.max_iter)
+
+    def _noise_chunks(self) -> Iterator[list[Tensor]]:
+        for chunk in zip(*(noise.split(self.space.chunk) for noise in self._noise), strict=True):
+            yield list(chunk)
+
+    def columns(self) -> Iterator[Tensor]:
+        return (chunk * self.count**-0.5 for chunk in self.chunks)
+
+    @cached_property
+    def z(self) -> list[Tensor]:
+        """A ratio estimate, which cannot exceed the true limit of d·γ for a group of d.
+
+        With t = Bx/√γ and p = Var[s]/γ, E t² = p and E (t − e)² = 1 − p. Dividing the first sum
+        by both is less noisy than the first alone, and stays accurate in 1 − p as p nears 1.
+        """
+        result = []
+        for index, site in enumerate(self.precision.problem.sites):
+            root = self.precision.row_weights[index].sqrt().to(site.block.reference.dtype)
+            kept = removed = site.size.new_zeros(())
+            for x, noise in zip(self.chunks, self._noise_chunks(), strict=True):
+                t = root * site.block.operator(x)
+                kept, removed = kept + energy(t), removed + energy(t.sub_(noise[index]))
+            kept, removed = site.grouping.sum(kept), site.grouping.sum(removed * site.block.live)
+            result.append(site.size * ratio(kept, kept + removed) / self.precision.weights[index])
+        return result
+
+
+def _kind(reference: Tensor) -> tuple[torch.dtype, torch.device]:
+    return reference.dtype, reference.device
