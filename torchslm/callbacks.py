@@ -1,0 +1,77 @@
+"""What solvers and designs report as they run, and the base class that receives it."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+__all__ = ["Callback", "Iteration", "Round", "Step"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Iteration:
+    """One outer iteration of `DoubleLoop`. Tensors have the batch's shape.
+
+    The criterion is ``phi = log_det + h + data_fit + prior_fit``.
+    """
+
+    index: int
+    phi: Tensor
+    log_det: Tensor
+    """log|A|, found as `log_det_method` says."""
+    h: Tensor
+    data_fit: Tensor
+    """‖y − Xu‖²/σ²."""
+    prior_fit: Tensor
+    """sᵀΓ⁻¹s − 2bᵀs."""
+    gamma_change: Tensor
+    """The root mean square change in log γ that the new variances call for; 0 at the optimum."""
+    newton_steps: int
+    cg_steps: int
+    """Conjugate-gradient steps of the inner loop."""
+    variance_steps: int
+    """Conjugate-gradient or Lanczos steps of the variance estimate."""
+    seconds: float
+    log_det_method: str
+
+
+@dataclass(frozen=True, kw_only=True)
+class Step:
+    """One iteration of a point estimator."""
+
+    index: int
+    residual: Tensor
+    """For each item, the figure that is compared with the solver's `tol`."""
+    cg_steps: int
+    seconds: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class Round:
+    """One choice of a sequential design."""
+
+    index: int
+    total: int
+    """The number of rounds that the design will have at the end of this run."""
+    choice: int
+    scores: Tensor
+    """The score of each candidate before the choice; −inf for those already measured."""
+    mask: Tensor
+    """Which candidates are measured, this choice included."""
+    converged: bool
+    seconds: float
+
+
+class Callback:
+    """Override the methods that you need, and pass instances as ``callbacks=[...]``."""
+
+    def on_iteration(self, iteration: Iteration, mean: Tensor, variance: Tensor) -> None:
+        """After each outer iteration of `DoubleLoop`."""
+
+    def on_step(self, step: Step, estimate: Tensor) -> None:
+        """After each iteration of a point estimator."""
+
+    def on_round(self, round: Round) -> None:
+        """After each round of a design."""
+
+    def on_end(self) -> None:
+        """When a solve is over."""

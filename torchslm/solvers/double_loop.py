@@ -1,0 +1,131 @@
+"""The paper's Algorithm 1."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchslm._checks import count, tolerance
+from torchslm._tensors import add_all, total
+from torchslm.callbacks import Callback
+from torchslm.model import SparseLinearModel
+from torchslm.model.precision import Precision
+from torchslm.model.problem import Problem
+from torchslm.model.rank import require_full_rank
+from torchslm.potentials.bounds import DeterminantBound, Width
+from torchslm.solvers.newton import InnerSolution, minimise
+from torchslm.solvers.reporting import Log, require_callbacks
+from torchslm.solvers.results import Posterior
+from torchslm.variances.automatic import estimator_for, require_estimator
+from torchslm.variances.base import Covariance, Estimator
+
+
+@dataclass(frozen=True, kw_only=True)
+class DoubleLoop:
+    """Variational inference: minimise φ(γ) = log|A| + h(γ) + min_u R(u, γ).
+
+    Args:
+        variances: `Exact`, `Lanczos` or `Sampling`. The default is `Exact` up to 1024 real
+            unknowns and `Sampling` above; `Posterior.method` says which ran.
+        bound: how log|A| is decoupled. "A" is much faster for inference than "B".
+        tol: an item stops when the root mean square change in log γ is within `tol`, and the mean
+            is within about `tol` standard deviations of its optimum.
+        max_iter: the most outer iterations.
+        callbacks: told of every outer iteration.
+
+    >>> from torchslm import Term
+    >>> from torchslm.operators import Identity
+    >>> from torchslm.potentials import Gaussian
+    >>> model = SparseLinearModel(Identity(2), [Term(Identity(2), Gaussian(1.0))], noise_std=1.0)
+    >>> posterior = DoubleLoop()(model, torch.tensor([2.0, -4.0]))
+    >>> posterior.mean, posterior.variance
+    (tensor([ 1., -2.]), tensor([0.5000, 0.5000]))
+    """
+
+    variances: Estimator | None = None
+    bound: str = "A"
+    tol: float = 1e-3
+    max_iter: int = 200
+    callbacks: Sequence[Callback] = ()
+
+    def __post_init__(self) -> None:
+        if self.bound not in ("A", "B"):
+            raise ValueError(f"bound must be 'A' or 'B', got {self.bound!r}")
+        require_estimator(self.variances)
+        tolerance(self.tol)
+        count(self.max_iter, "max_iter")
+        require_callbacks(self.callbacks)
+
+    @torch.no_grad()
+    def __call__(
+        self, model: SparseLinearModel, y: Any, *, init: Posterior | None = None
+    ) -> Posterior:
+        """Solve for data `y`, from the posterior `init` of a nearby problem if one is given."""
+        problem, log = Problem(model, y), Log(self.callbacks)
+        require_full_rank(problem)
+        estimator = estimator_for(self.variances, problem.space)
+        u, z, widths, covariance = _start(problem, init)
+        done, inner = problem.space.for_items(False), None
+        change = problem.space.for_items(0.5 if init is None else 0.0)
+
+        for _ in range(self.max_iter):
+            bounds = _refit(problem, self.bound, z, widths)
+            # While γ is still far off, a rough inner solution is enough.
+            previous, inner = inner, minimise(problem, bounds, u, ~done, self._inner_tol(change))
+            inner = inner if previous is None else inner.keep(done, previous)
+            u, widths = inner.u, inner.widths
+            precision = Precision(problem, [1 / width.gamma for width in widths])
+            covariance = estimator._fit(precision, covariance)
+            z = covariance.z
+            change = _gamma_change(problem, inner, z)
+            log.record(inner, covariance, change)
+            residual = change.maximum(inner.residual)
+            done = ~(residual > self.tol)
+            if bool(done.all()):
+                break
+        assert inner is not None
+        assert covariance is not None
+        return log.posterior(inner, covariance, residual, self.tol)
+
+    def _inner_tol(self, change: Tensor) -> Tensor:
+        return (change.clamp_max(0.5) / 5).clamp_min(self.tol)
+
+
+def _start(
+    problem: Problem, init: Posterior | None
+) -> tuple[Tensor, list[Tensor], list[Width], Covariance | None]:
+    space, sites = problem.space, problem.sites
+    shapes = [(*space.batch, *site.grouping.shape) for site in sites]
+    if init is None:
+        z = [site.typical.expand(shape) for site, shape in zip(sites, shapes, strict=True)]
+        widths = [site.potential._width(x) for site, x in zip(sites, z, strict=True)]
+        return space.zeros(), z, widths, None
+    if not isinstance(init, Posterior):
+        raise TypeError(f"init must be a Posterior, got {type(init).__name__}")
+    u = problem.adopt(init.mean)
+    if [gamma.shape for gamma in init.gamma] != shapes:
+        raise ValueError("init comes from a model with other terms or groups")
+    real = space.reference.real
+    widths = [Width(*(part.to(real) for part in width)) for width in init._widths]
+    return u, [z.to(real) for z in init._covariance.z], widths, init._covariance
+
+
+def _refit(
+    problem: Problem, kind: str, z: list[Tensor], widths: list[Width]
+) -> list[DeterminantBound]:
+    terms = zip(problem.sites, z, widths, strict=True)
+    return [site.bound(kind, variances, width) for site, variances, width in terms]
+
+
+def _gamma_change(problem: Problem, inner: InnerSolution, z: list[Tensor]) -> Tensor:
+    """How far γ is from the stationarity condition γ = γ(z + |s|²), for either bound."""
+    squares = []
+    for site, s, bound in zip(
+        problem.sites, inner.coefficients, _refit(problem, "A", z, inner.widths), strict=True
+    ):
+        wanted = site.potential._width(bound.z1 + site.dot(s, s)).gamma
+        squares.append(site.sum((wanted / bound.at.gamma).log().square()))
+    groups = add_all(total(site.live, site.ndim) for site in problem.sites)
+    return (add_all(squares) / groups.clamp_min(1)).sqrt()

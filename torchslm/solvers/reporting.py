@@ -1,0 +1,106 @@
+"""Telling callbacks and users how a solve went."""
+
+import math
+import time
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from torch import Tensor
+
+from torchslm._checks import ConvergenceWarning
+from torchslm._tensors import add_all
+from torchslm.callbacks import Callback, Iteration
+from torchslm.solvers.newton import InnerSolution
+from torchslm.solvers.results import Posterior
+from torchslm.variances.base import Covariance
+
+
+def require_callbacks(callbacks: Any) -> None:
+    if not isinstance(callbacks, Sequence) or not all(isinstance(c, Callback) for c in callbacks):
+        raise TypeError("callbacks must be a list of Callback objects, such as TensorBoard(writer)")
+
+
+def conclude(
+    callbacks: Sequence[Callback], converged: Tensor, solver: str, iterations: int, advice: str
+) -> bool:
+    """End a solve, with a warning unless every item converged."""
+    for callback in callbacks:
+        callback.on_end()
+    failed = int((~converged).sum())
+    if failed:
+        items = f" for {failed} of {converged.numel()} items" if converged.ndim else ""
+        message = f"{solver} did not converge in {iterations} iterations{items}: {advice}"
+        warnings.warn(message, ConvergenceWarning, stacklevel=4)
+    return not failed
+
+
+def tolerance_advice(residual: Tensor, tol: float, eps: float) -> str:
+    worst = float(residual.max())
+    if not math.isfinite(worst):
+        return "the iteration broke down; rescale the problem, or use double precision"
+    remedy = "raise tol, or use double precision" if tol < 100 * eps else "raise max_iter or tol"
+    return f"the residual is {worst:.2g} and tol is {tol:.2g}; {remedy}"
+
+
+class Log:
+    """The history of one run of `DoubleLoop`."""
+
+    def __init__(self, callbacks: Sequence[Callback]) -> None:
+        self.callbacks = callbacks
+        self.history: list[Iteration] = []
+        self._clock = time.perf_counter()
+
+    def record(self, inner: InnerSolution, covariance: Covariance, change: Tensor) -> None:
+        problem = covariance.precision.problem
+        parts = [
+            site.bound_parts(s, width)
+            for site, s, width in zip(problem.sites, inner.coefficients, inner.widths, strict=True)
+        ]
+        h, prior_fit = (add_all(part) for part in zip(*parts, strict=True))
+        data_fit = problem.misfit(inner.u)
+        iteration = Iteration(
+            index=len(self.history),
+            phi=covariance.log_det + h + data_fit + prior_fit,
+            log_det=covariance.log_det,
+            h=h,
+            data_fit=data_fit,
+            prior_fit=prior_fit,
+            gamma_change=change,
+            newton_steps=inner.steps,
+            cg_steps=inner.cg_steps,
+            variance_steps=covariance.steps,
+            seconds=time.perf_counter() - self._clock,
+            log_det_method=covariance.log_det_method,
+        )
+        self.history.append(iteration)
+        for callback in self.callbacks:
+            callback.on_iteration(iteration, inner.u, covariance.diagonal)
+        self._clock = time.perf_counter()
+
+    def posterior(
+        self, inner: InnerSolution, covariance: Covariance, residual: Tensor, tol: float
+    ) -> Posterior:
+        problem, space = covariance.precision.problem, covariance.space
+        log_partition = (space.size * math.log(2 * math.pi) - self.history[-1].phi) / 2
+        if problem.likelihood is not None:
+            log_partition = log_partition + problem.likelihood.log_normaliser()
+        converged = (residual <= tol) & covariance.converged
+        advice = tolerance_advice(residual, tol, space.eps)
+        if not bool(covariance.converged.all()):
+            advice = (
+                "conjugate gradients failed for the variances; raise Sampling's max_iter, "
+                "use double precision, or use Exact()"
+            )
+        return Posterior(
+            mean=inner.u,
+            variance=covariance.diagonal,
+            gamma=tuple(width.gamma for width in inner.widths),
+            log_partition=log_partition,
+            converged=conclude(self.callbacks, converged, "DoubleLoop", len(self.history), advice),
+            converged_items=converged,
+            method=covariance.method,
+            history=tuple(self.history),
+            _widths=inner.widths,
+            _covariance=covariance,
+        )
