@@ -1,0 +1,20 @@
+"""Between images and centred k-space."""
+
+from typing import Any
+
+from torch import Tensor
+
+from torchslm._tensors import as_float
+from torchslm.operators import Fourier
+
+
+def to_kspace(image: Any) -> Tensor:
+    """``fftshift(fft2(ifftshift(image), norm="ortho"))`` over the last two axes."""
+    image = as_float(image)
+    return Fourier(image.shape[-2:])(image)
+
+
+def to_image(kspace: Any) -> Tensor:
+    """The inverse of `to_kspace`."""
+    kspace = as_float(kspace)
+    return Fourier(kspace.shape[-2:]).adjoint(kspace)
