@@ -1,0 +1,50 @@
+"""Progress bars."""
+
+from torch import Tensor
+from tqdm import tqdm
+
+from torchslm.callbacks import Callback, Iteration, Round, Step
+
+
+def progress(description: str, total: int | None, unit: str, initial: int = 0) -> tqdm:
+    """A bar on standard error, which stays silent unless that is a terminal."""
+    return tqdm(
+        desc=description, total=total, initial=initial, unit=f" {unit}", disable=None, leave=False
+    )
+
+
+class ProgressBar(Callback):
+    """Shows a solver's iterations or a design's rounds, if standard error is a terminal."""
+
+    def __init__(self) -> None:
+        self._solve: tqdm | None = None
+        self._design: tqdm | None = None
+
+    def on_iteration(self, iteration: Iteration, mean: Tensor, variance: Tensor) -> None:
+        self._advance("inference", "change in gamma", iteration.gamma_change)
+
+    def on_step(self, step: Step, estimate: Tensor) -> None:
+        self._advance("estimate", "residual", step.residual)
+
+    def on_round(self, round: Round) -> None:
+        if self._design is None:
+            self._design = progress("design", round.total, "rounds", round.index)
+        self._design.set_postfix_str(f"chose {round.choice}", refresh=False)
+        self._design.update()
+        if round.index + 1 == round.total:
+            self._design.close()
+            self._design = None
+
+    def on_end(self) -> None:
+        if self._solve is not None:
+            self._solve.close()
+            self._solve = None
+
+    def _advance(self, description: str, name: str, value: Tensor) -> None:
+        if self._design is not None:
+            return
+        if self._solve is None:
+            self._solve = progress(description, None, "iterations")
+        if not self._solve.disable:
+            self._solve.set_postfix_str(f"{name} {float(value.max()):.2g}", refresh=False)
+        self._solve.update()

@@ -1,0 +1,118 @@
+"""Logging to TensorBoard."""
+
+import os
+from collections import Counter
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+from torch.utils.tensorboard import SummaryWriter
+from torchvision.utils import make_grid
+
+from torchslm._tensors import as_float, like
+from torchslm.callbacks import Callback, Iteration, Round, Step
+
+_MOST_IMAGES = 16
+_STRIP_HEIGHT = 64
+
+
+class TensorBoard(Callback):
+    """Logs every outer iteration, point-estimate step and design round.
+
+    Steps count on across solves, so one instance can follow a whole script. Scalars are means over
+    the batch.
+
+    Args:
+        writer: your own `SummaryWriter`, which is left open, or a directory for a new one.
+        truth: if given, the relative error is logged too; of magnitudes where either is complex.
+        prefix: put before every tag.
+    """
+
+    def __init__(
+        self, writer: SummaryWriter | str | os.PathLike[str], *, truth: Any = None, prefix: str = ""
+    ) -> None:
+        self._owned = isinstance(writer, str | os.PathLike)
+        self._writer = (
+            SummaryWriter(os.fspath(writer)) if isinstance(writer, str | os.PathLike) else writer
+        )
+        self._truth = None if truth is None else as_float(truth)
+        self._prefix = prefix
+        self._steps: Counter[str] = Counter()
+        self._method: str | None = None
+
+    def on_iteration(self, iteration: Iteration, mean: Tensor, variance: Tensor) -> None:
+        names = ["phi", "log_det", "h", "data_fit", "prior_fit", "gamma_change"]
+        names += ["newton_steps", "cg_steps", "variance_steps", "seconds"]
+        step = self._scalars("inference", {n: getattr(iteration, n) for n in names}, mean)
+        if iteration.log_det_method != self._method:
+            self._method = iteration.log_det_method
+            text = f"log det A, and so phi, is found by: {self._method}"
+            self._writer.add_text(f"{self._prefix}inference/method", text, step)
+        ndim = mean.ndim - iteration.phi.ndim
+        self._image("inference/mean", _pictures(mean, ndim), step)
+        self._image("inference/std", _pictures(variance.sqrt(), ndim), step)
+
+    def on_step(self, step: Step, estimate: Tensor) -> None:
+        values = {name: getattr(step, name) for name in ("residual", "cg_steps", "seconds")}
+        self._scalars("estimate", values, estimate)
+
+    def on_round(self, round: Round) -> None:
+        free = round.scores.isfinite()
+        best = round.scores.max()
+        values = {"best_score": best, "choice": round.choice, "seconds": round.seconds}
+        step = self._scalars("design", values, None)
+        self._writer.add_histogram(f"{self._prefix}design/score_spread", round.scores[free], step)
+        levels = torch.linspace(1, 0, _STRIP_HEIGHT, device=best.device)[:, None]
+        self._image("design/scores", (round.scores >= levels * best)[None], step)
+        self._image("design/mask", round.mask.expand(1, _STRIP_HEIGHT, -1), step)
+        self._writer.flush()
+
+    def on_end(self) -> None:
+        self._writer.flush()
+
+    def close(self) -> None:
+        """Close the writer, unless it is the user's own."""
+        if self._owned:
+            self._writer.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def _scalars(self, section: str, values: dict[str, Any], estimate: Tensor | None) -> int:
+        step = self._steps[section]
+        self._steps[section] += 1
+        if estimate is not None and self._truth is not None:
+            values["error"] = _error(estimate, like(self._truth, estimate))
+        for name, value in values.items():
+            number = float(value.mean()) if isinstance(value, Tensor) else value
+            self._writer.add_scalar(f"{self._prefix}{section}/{name}", number, step)
+        return step
+
+    def _image(self, tag: str, pictures: Tensor, step: int) -> None:
+        pictures = pictures[:_MOST_IMAGES, None].float().cpu()
+        grid = make_grid(pictures, nrow=4, normalize=True, scale_each=True)
+        self._writer.add_image(self._prefix + tag, grid, step)
+
+
+def _error(estimate: Tensor, truth: Tensor) -> Tensor:
+    if truth.numel() != estimate.numel():
+        raise ValueError(
+            f"the truth has shape {tuple(truth.shape)}, but the unknown {tuple(estimate.shape)}"
+        )
+    if estimate.is_complex() or truth.is_complex():
+        estimate, truth = estimate.abs(), truth.abs()
+    return (estimate.flatten() - truth.flatten()).norm() / truth.norm()
+
+
+def _pictures(x: Tensor, ndim: int) -> Tensor:
+    """One picture for each item: a strip for a vector, the middle plane for a volume."""
+    x = x.abs() if x.is_complex() else x
+    x = x.reshape(-1, *x.shape[x.ndim - ndim :])
+    if ndim == 1:
+        return x[:, None].expand(-1, _STRIP_HEIGHT, -1)
+    while x.ndim > 3:
+        x = x[:, x.shape[1] // 2]
+    return x
