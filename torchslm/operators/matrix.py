@@ -78,4 +78,4 @@ def _entries(matrix: Any) -> tuple[Tensor | None, Tensor]:
     if matrix.layout == torch.strided:
         return None, matrix
     matrix = matrix.to_sparse_coo().coalesce()
-    return matrix.indices(), matrix.values()
+    return matrix.indices().clone(), matrix.values().clone()
