@@ -79,9 +79,13 @@ class Potential(Module):
         l₁ keeps the kink at zero, measured at x = `floor`, which is what gives exact zeros.
         """
         x = x.maximum(floor)
-        force = x.sqrt() / self._width(x).gamma
+        gamma, slope, _ = self._width(x)
+        force = x.sqrt() / gamma
         kink = (floor.sqrt() / self._width(floor).gamma).minimum(force)
-        return kink, (force - kink) / x.sqrt()
+        # l₂ must also cover the penalty's own curvature, or steps overshoot.
+        curved = 1 - 2 * x * slope
+        l1 = kink.minimum(torch.where(curved > 1e-3, (1 - curved).clamp_min(0), 1) * force)
+        return l1, (force - l1) / x.sqrt()
 
 
 class ScaledPotential(Potential):

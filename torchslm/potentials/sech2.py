@@ -1,0 +1,20 @@
+"""The squared hyperbolic secant potential."""
+
+from torch import Tensor
+
+from torchslm.potentials.base import ScaledPotential
+from torchslm.potentials.bounds import Width
+from torchslm.potentials.cosh import cosh_width, log_cosh, log_cosh_of_root
+
+
+class Sech2(ScaledPotential):
+    """t(s) = 1/cosh²(τs): Gaussian near zero, with the tails of a Laplace potential."""
+
+    def forward(self, s: Tensor) -> Tensor:
+        return 2 * log_cosh(self._tau(s) * s.abs())
+
+    def g(self, x: Tensor) -> Tensor:
+        return -2 * log_cosh_of_root(self._tau(x).square() * x)
+
+    def _width(self, x: Tensor) -> Width:
+        return cosh_width(x, self._tau(x), 2)
