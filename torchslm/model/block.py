@@ -1,5 +1,7 @@
 """An operator inside one solve, and what a few trial products reveal about it."""
 
+import math
+from collections.abc import Iterator
 from functools import cached_property
 
 import torch
@@ -60,6 +62,26 @@ class Block:
     def diagonal(self, weight: Tensor) -> Tensor | None:
         """The diagonal of `weighted_normal`, if the operator can give it."""
         return self.operator._normal_diagonal(weight * self.live)
+
+    @cached_property
+    def live_rows(self) -> int:
+        """The number of real rows that are live in any item."""
+        return self.components * len(self._live_positions)
+
+    @cached_property
+    def _live_positions(self) -> Tensor:
+        live = flatten(self.live, self.ndim)
+        return live.reshape(math.prod(live.shape[:-1]), -1).any(0).nonzero()[:, 0]
+
+    def row_basis(self) -> Iterator[Tensor]:
+        """A unit output for each of the `live_rows`, a few at a time on a new first axis."""
+        shape = self.operator.out_shape
+        positions = torch.arange(math.prod(shape), device=self.live.device)
+        for chunk in self._live_positions.split(self.space.chunk):
+            basis = like(chunk[:, None] == positions, self.reference)
+            if self.components == 2:
+                basis = torch.cat([basis, 1j * basis])
+            yield basis.reshape(self.space.shared(len(basis), shape))
 
     @cached_property
     def gain(self) -> Tensor:

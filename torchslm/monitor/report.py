@@ -44,7 +44,7 @@ class Report:
         _show(panels["image"], magnitude, "image", "gray", brightest)
         _show(panels["std"], self.std, "standard deviation", "viridis", widest)
         share = float(self.mask.float().mean())
-        panels["mask"].imshow(self.mask.cpu(), cmap="gray", vmin=0, vmax=1)
+        panels["mask"].imshow(self.mask.cpu().numpy(), cmap="gray", vmin=0, vmax=1)
         panels["mask"].set(title=f"mask ({share:.0%} of k-space)", xticks=[], yticks=[])
         if "curves" in panels:
             _plot(panels["curves"], self.curves)
@@ -56,7 +56,7 @@ def _upper(values: Tensor) -> float:
 
 
 def _show(axes: Axes, values: Tensor, title: str, colours: str, top: float | None = None) -> None:
-    shown = axes.imshow(values.cpu(), cmap=colours, vmin=0, vmax=top or _upper(values))
+    shown = axes.imshow(values.cpu().numpy(), cmap=colours, vmin=0, vmax=top or _upper(values))
     axes.set(title=title, xticks=[], yticks=[])
     axes.figure.colorbar(shown, ax=axes, shrink=0.85)
 

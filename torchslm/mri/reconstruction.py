@@ -93,8 +93,8 @@ def _magnitude_std(posterior: Posterior) -> Tensor:
     for draws in covariance.chunks:
         for u in (mean + draws, mean - draws):
             deviation = abs2(u).sqrt_().sub_(size)
-            first += deviation.sum(0) / (2 * covariance.count)
-            second += deviation.square_().sum(0) / (2 * covariance.count)
+            first += deviation.sum(0) / (2 * covariance.rank)
+            second += deviation.square_().sum(0) / (2 * covariance.rank)
     return (second - first.square()).clamp_min(0).sqrt()
 
 

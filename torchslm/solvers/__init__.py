@@ -1,7 +1,8 @@
 """Inference and point estimation."""
 
+from torchslm.solvers.ard import ARD
 from torchslm.solvers.double_loop import DoubleLoop
 from torchslm.solvers.map import MAP
-from torchslm.solvers.results import Estimate, Posterior
+from torchslm.solvers.results import ARDEstimate, Estimate, Posterior, Prediction
 
-__all__ = ["MAP", "DoubleLoop", "Estimate", "Posterior"]
+__all__ = ["ARD", "MAP", "ARDEstimate", "DoubleLoop", "Estimate", "Posterior", "Prediction"]

@@ -24,11 +24,11 @@ class ADMM:
         self.estimate = u
         self.residual = problem.space.for_items(torch.inf)
 
-    def run(self, tol: float, max_iter: int) -> Iterator[Step]:
+    def run(self, tol: Tensor | float, max_iter: int) -> Iterator[Step]:
         """Iterate until all items have converged. `estimate` holds each as it was at that point."""
         problem, splits = self.problem, self.splits
-        convex = [split for split in splits if split.site.is_log_concave]
-        others = [split for split in splits if not split.site.is_log_concave]
+        convex = [split for split in splits if split.is_convex]
+        others = [split for split in splits if not split.is_convex]
         everything, done = problem.space.for_items(True), problem.space.for_items(False)
         movement = problem.space.for_items(1.0 if others else 0.0)
         precision, floor = self._precision()

@@ -80,9 +80,9 @@ class DoubleLoop:
             covariance = estimator._fit(precision, covariance)
             z = covariance.z
             change = _gamma_change(problem, inner, z)
-            log.record(inner, covariance, change)
             residual = change.maximum(inner.residual)
-            done = ~(residual > self.tol)
+            log.record(inner, covariance, change)
+            done = ~(residual > self.tol) | log.stalled
             if bool(done.all()):
                 break
         assert inner is not None

@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torchslm._checks import ConvergenceWarning
@@ -14,6 +15,8 @@ from torchslm.callbacks import Callback, Iteration
 from torchslm.solvers.newton import InnerSolution
 from torchslm.solvers.results import Posterior
 from torchslm.variances.base import Covariance
+
+_PATIENCE = 10
 
 
 def require_callbacks(callbacks: Any) -> None:
@@ -35,7 +38,14 @@ def conclude(
     return not failed
 
 
-def tolerance_advice(residual: Tensor, tol: float, eps: float) -> str:
+def tolerance_advice(
+    residual: Tensor, tol: float, eps: float, variances_converged: Tensor | None = None
+) -> str:
+    if variances_converged is not None and not bool(variances_converged.all()):
+        return (
+            "conjugate gradients failed for the variances; raise Sampling's max_iter, "
+            "use double precision, or use Exact()"
+        )
     worst = float(residual.max())
     if not math.isfinite(worst):
         return "the iteration broke down; rescale the problem, or use double precision"
@@ -78,6 +88,12 @@ class Log:
             callback.on_iteration(iteration, inner.u, covariance.diagonal)
         self._clock = time.perf_counter()
 
+    @property
+    def stalled(self) -> Tensor:
+        """The items whose φ and change in γ have both stopped reaching new lows."""
+        marks = torch.stack([torch.stack([i.phi, i.gamma_change]) for i in self.history])
+        return (len(marks) - 1 - marks.argmin(0)).amin(0) >= _PATIENCE
+
     def posterior(
         self, inner: InnerSolution, covariance: Covariance, residual: Tensor, tol: float
     ) -> Posterior:
@@ -86,11 +102,11 @@ class Log:
         if problem.likelihood is not None:
             log_partition = log_partition + problem.likelihood.log_normaliser()
         converged = (residual <= tol) & covariance.converged
-        advice = tolerance_advice(residual, tol, space.eps)
-        if not bool(covariance.converged.all()):
+        advice = tolerance_advice(residual, tol, space.eps, covariance.converged)
+        if bool((self.stalled & (residual > tol)).any()):
             advice = (
-                "conjugate gradients failed for the variances; raise Sampling's max_iter, "
-                "use double precision, or use Exact()"
+                f"it stalled at a residual of {float(residual.max()):.2g}, with tol {tol:.2g}; "
+                "raise tol, use double precision, or use more accurate variances"
             )
         return Posterior(
             mean=inner.u,

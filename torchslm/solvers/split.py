@@ -18,6 +18,7 @@ class Split:
 
     def __init__(self, site: Site, u: Tensor) -> None:
         self.site = site
+        self.is_convex, self.is_fixed = site.is_log_concave, site.potential._has_fixed_tangent
         self.s = self.z = self._previous = site.coefficients(u)
         self.w = torch.zeros_like(self.z)
         x = site.dot(self.z, self.z)
@@ -52,7 +53,7 @@ class Split:
     def refit(self, items: Tensor) -> Tensor:
         """Move the tangent to z for some `items`. Returns the energy of the change in its pull."""
         site = self.site
-        if site.potential._has_fixed_tangent:
+        if self.is_fixed:
             return torch.zeros_like(self.rho)
         x = site.dot(self.z, self.z)
         l1, l2 = site.potential._tangent(x, self._floor)
@@ -61,7 +62,7 @@ class Split:
         self.l1, self.l2 = torch.where(items, l1, self.l1), torch.where(items, l2, self.l2)
         return site.sum(change.square()) / self.rho
 
-    def rebalance(self, tol: float) -> None:
+    def rebalance(self, tol: Tensor | float) -> None:
         """Change ρ towards the value at which the primal and dual residuals fall together."""
         primal = ratio(self.energy(self.gap), self.energy(self.s).maximum(self.energy(self.z)))
         dual = self.energy(self.z - self._previous) / self.energy(self.w)

@@ -9,8 +9,9 @@ import torch
 from torch import Tensor
 
 from torchslm._checks import ConvergenceWarning
-from torchslm._tensors import energy, seeded, sign_noise, white_noise
-from torchslm.linalg.cg import log_quadrature
+from torchslm._tensors import abs2, energy, inner, per_item, seeded, sign_noise, white_noise
+from torchslm.linalg.cg import Solution, log_quadrature
+from torchslm.model.block import Block
 from torchslm.model.precision import Precision
 
 _MAX_STEPS = 2000
@@ -20,6 +21,8 @@ class Covariance(ABC):
     """A⁻¹ ≈ Σ v vᵀ over the vectors v of `columns`."""
 
     method: str
+    rank: int
+    """The number of vectors."""
     log_det: Tensor
     log_det_method = "exact"
     is_sampled = False
@@ -55,23 +58,34 @@ class Covariance(ABC):
             for site in self.precision.problem.sites
         ]
 
+    def row_variance(self, block: Block) -> Tensor:
+        """E|B(u − mean)|². A solve for each row is exact, and is used where it costs no more."""
+        if block.live_rows > self.rank:
+            return self.variance(block.operator)
+        result = block.reference.real.new_zeros((*self.space.batch, *block.operator.out_shape))
+        for basis in block.row_basis():
+            rows = block.adjoint(basis)
+            variances = inner(rows, self.solve(rows), self.space.ndim)
+            result += (per_item(variances, block.ndim) * abs2(basis)).sum(0)
+        return result
+
+    def solve(self, rhs: Tensor) -> Tensor:
+        """A⁻¹ on vectors that lie along the first axis."""
+        return _checked(self.precision.solve(rhs, rtol=self.space.eps**0.6, max_iter=_MAX_STEPS))
+
     def draw(self, count: int, generator: torch.Generator) -> Tensor:
         """Draws from N(0, A⁻¹): solutions for right-hand sides of covariance A."""
         precision, space = self.precision, self.space
-        draws, converged = [], True
+        atol = 1e-3 * precision.preconditioner.prior_norm
+        draws = []
         for start in range(0, count, space.chunk):
             size = min(space.chunk, count - start)
             noise = [
                 white_noise((size, *space.batch, *b.operator.out_shape), b.reference, generator)
                 for b in precision.problem.blocks
             ]
-            atol = 1e-3 * precision.preconditioner.prior_norm
             solution = precision.solve(precision.colour(noise), atol=atol, max_iter=_MAX_STEPS)
-            draws.append(solution.value)
-            converged &= bool(solution.converged.all())
-        if not converged:
-            message = "some draws did not converge, so they are too narrow; use double precision"
-            warnings.warn(message, ConvergenceWarning, stacklevel=2)
+            draws.append(_checked(solution))
         return torch.cat(draws)
 
     def _estimate_log_det(self, probes: int, seed: int, max_iter: int = _MAX_STEPS) -> None:
@@ -86,6 +100,13 @@ class Covariance(ABC):
             self.converged = self.converged & solution.converged.all(0)
         self.log_det = preconditioner.log_det() + torch.cat(traces).mean(0)
         self.log_det_method = f"stochastic Lanczos quadrature, {probes} probes"
+
+
+def _checked(solution: Solution) -> Tensor:
+    if not bool(solution.converged.all()):
+        message = "conjugate gradients did not converge, so the spread is too small; "
+        warnings.warn(message + "use double precision", ConvergenceWarning, stacklevel=2)
+    return solution.value
 
 
 class Estimator(ABC):

@@ -10,14 +10,19 @@ from torchslm._tensors import white_noise
 from torchslm.model.precision import Precision
 from torchslm.variances.base import Covariance, Estimator
 from torchslm.variances.memory import require_memory
+from torchslm.variances.woodbury import Woodbury, suits_woodbury
 
 
 @dataclass(frozen=True)
 class Exact(Estimator):
-    """Variances from the Cholesky factor of A, in O(n³) time and O(n²) memory."""
+    """Variances from the Cholesky factor of A, in O(n³) time and O(n²) memory.
+
+    Where every term's operator is the identity and there are m ≤ n/2 measurements, the Woodbury
+    identity brings that down to O(n m²) and O(n m). `Posterior.method` says which ran.
+    """
 
     def _fit(self, precision: Precision, previous: Covariance | None) -> Covariance:
-        return Cholesky(precision)
+        return Woodbury(precision) if suits_woodbury(precision.problem) else Cholesky(precision)
 
 
 class Cholesky(Covariance):
@@ -39,12 +44,17 @@ class Cholesky(Covariance):
         if bool(failed.any()):
             raise ValueError(singular_message(factor))
         self.log_det = 2 * factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+        self.rank = space.size
         # The rows of L⁻¹ are the vectors v.
         self._rows = torch.linalg.solve_triangular(factor, identity, upper=False).contiguous()
 
     def columns(self) -> Iterator[Tensor]:
         for rows in self._rows.split(self.space.chunk, -2):
             yield self.space.from_pairs(rows.movedim(-2, 0))
+
+    def solve(self, rhs: Tensor) -> Tensor:
+        x = self.space.to_pairs(self.space.expand(rhs)).movedim(0, -2)
+        return self.space.from_pairs((x @ self._rows.mT @ self._rows).movedim(-2, 0))
 
     def draw(self, count: int, generator: torch.Generator) -> Tensor:
         noise = white_noise((*self.space.batch, count, self.space.size), self._rows, generator)

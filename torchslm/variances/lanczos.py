@@ -38,7 +38,7 @@ class LowRank(Covariance):
     def __init__(self, precision: Precision, settings: Lanczos) -> None:
         super().__init__(precision)
         space, generator = self.space, seeded(settings.seed)
-        self.steps = min(settings.k, space.size)
+        self.rank = self.steps = min(settings.k, space.size)
         self.method = f"Lanczos, k = {self.steps}"
         require_memory(space, self.steps * space.size, f"Lanczos({settings.k})")
 

@@ -70,7 +70,7 @@ class Draws(Covariance):
             self.chunks.append(solution.value if start is None else solution.value.add_(start))
             self.converged = self.converged & solution.converged.all(0)
             self.steps = max(self.steps, solution.steps)
-        self.count = settings.draws
+        self.rank = settings.draws
         self._estimate_log_det(max(2, settings.draws // 8), settings.seed + 1, settings.max_iter)
 
     def _noise_chunks(self) -> Iterator[list[Tensor]]:
@@ -78,7 +78,7 @@ class Draws(Covariance):
             yield list(chunk)
 
     def columns(self) -> Iterator[Tensor]:
-        return (chunk * self.count**-0.5 for chunk in self.chunks)
+        return (chunk * self.rank**-0.5 for chunk in self.chunks)
 
     @cached_property
     def z(self) -> list[Tensor]:

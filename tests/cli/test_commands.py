@@ -1,0 +1,107 @@
+import json
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import scipy.io
+import torch
+from matplotlib.image import imread
+
+from tests.helpers import close, line_mask, noisy_kspace
+from torchslm import mri
+from torchslm.cli import inputs, main
+
+KSPACE, MASK = noisy_kspace(24, 20), line_mask(20)
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    np.save("k.npy", KSPACE)
+    np.save("m.npy", MASK)
+    return tmp_path
+
+
+def run(command, folder):
+    assert main([*command.split(), "--out", "out"]) == 0
+    assert imread("out/report.png").std() > 0.1
+    assert list(folder.glob("out/tensorboard/*/events.out.tfevents.*"))
+    summary = json.loads((folder / "out/summary.json").read_text())
+    assert summary["format_version"] == 1
+    assert summary["converged"]
+    return summary
+
+
+def test_reconstruct_equals_the_library_call(folder):
+    summary = run("reconstruct k.npy --mask m.npy", folder)
+    expected = mri.reconstruct(KSPACE, MASK)
+    close(np.load("out/image.npy"), expected.image, 1e-4)
+    close(np.load("out/std.npy"), expected.std, 1e-3)
+    assert summary["error"] == pytest.approx(
+        float(mri.error(expected.image, mri.to_image(KSPACE))), 1e-3
+    )
+    assert set(summary["error_by_lines"]) >= {"this mask", "low-pass", "variable density"}
+
+
+def test_a_mat_stack_with_zeros_for_a_mask(folder):
+    stack = torch.stack([KSPACE, 2 * KSPACE], -1).numpy() * MASK.numpy()[:, None]
+    scipy.io.savemat("$x$.mat", {"raw": stack, "other": np.eye(3)})
+    summary = run("reconstruct $x$.mat --key raw --axes row,col,slice", folder)
+    expected = mri.reconstruct(KSPACE, MASK).image
+    close(np.load("out/image.npy"), torch.stack([expected, 2 * expected]), 1e-3)
+    assert summary["error"] is None
+
+
+def test_design_from_several_images(folder):
+    np.save("a.npy", mri.to_image(KSPACE))
+    np.save("b.npy", mri.to_image(noisy_kspace(24, 20, seed=1)))
+    summary = run("design a.npy b.npy --image --lines 8 --center 6", folder)
+    mask, order = np.load("out/mask.npy"), np.load("out/order.npy")
+    assert (mask.dtype, mask.shape) == (bool, (20,))
+    assert sorted(order) == list(np.flatnonzero(mask))
+    assert summary["order"] == list(order)
+    assert len(order) == 8
+
+
+def test_the_demo_on_a_smaller_field(folder, monkeypatch):
+    full = inputs.demo_kspace()
+    assert full.shape == (1, 1, 256, 256)
+    monkeypatch.setattr(inputs, "demo_kspace", lambda: full[..., 120:136, 88:168])
+    assert run("demo", folder)["error"] < 0.1
+    assert np.load("out/std.npy").shape == (16, 80)
+
+
+@pytest.mark.parametrize(
+    ("command", "message"),
+    [
+        ("reconstruct nan.npy --mask m.npy", "NaN"),
+        ("reconstruct nan.npy", "NaN"),
+        ("design nan.npy --lines 8 --center 4", "NaN"),
+        ("reconstruct k.npy --mask short.npy", "mask of shape (7,) does not fit"),
+        ("reconstruct k.npy --mask empty.npy", "mask is empty"),
+        ("design k.npy --lines 8", "8 lines are fewer than the 32 lines of the centre"),
+        ("design k.npy tall.npy --lines 8 --center 4", "tall.npy: has slices of shape"),
+        ("reconstruct missing.npy", "missing.npy: no such file"),
+        ("reconstruct k.txt", "k.txt: unknown file type"),
+        ("reconstruct m.npy", "m.npy: an array of shape (20,) is not one 2-D slice"),
+        ("reconstruct k.npy --device nowhere", "--device nowhere"),
+        ("reconstruct image.npy", "would be overwritten"),
+    ],
+)
+def test_bad_input_gets_one_line(capsys, command, message):
+    np.save("nan.npy", KSPACE.where(KSPACE.abs() < KSPACE.abs().max(), torch.nan))
+    np.save("short.npy", MASK[:7])
+    np.save("empty.npy", MASK & False)
+    np.save("tall.npy", KSPACE.T)
+    np.save("image.npy", KSPACE)
+    assert main([*command.split(), "--out", "."]) == 1
+    (line,) = capsys.readouterr().err.splitlines()
+    assert message in line
+    assert np.array_equal(np.load("image.npy"), KSPACE)
+
+
+def test_the_module_exits_with_the_commands_status():
+    command = [sys.executable, "-m", "torchslm", "reconstruct", "none.npy", "--out", "out"]
+    result = subprocess.run(command, capture_output=True, text=True, check=False)
+    assert (result.returncode, result.stderr) == (1, "torchslm: error: none.npy: no such file\n")

@@ -1,0 +1,112 @@
+"""The paper's theorems, on seeded random problems."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from scipy.special import logsumexp
+
+from tests.helpers import close, dense_precision, randn, regression
+from tests.potentials.catalogue import EVEN, LOG_CONCAVE, each, with_density
+from torchslm import ARD, DoubleLoop, SparseLinearModel, Term
+from torchslm.operators import Identity, Matrix
+from torchslm.potentials import Bernoulli, Gaussian, StudentT
+from torchslm.variances import Exact
+
+BOUNDS = pytest.mark.parametrize("bound", ["A", "B"])
+
+
+def overcomplete(potential, seed, groups=None):
+    term = Term(Matrix(randn(12, 8, seed=seed) / 2, out_shape=(3, 4)), potential, groups)
+    model = SparseLinearModel(Matrix(randn(5, 8, seed=seed + 10)), [term], 0.3)
+    return model, 2 * randn(5, seed=seed + 20)
+
+
+def phi(posterior):
+    return torch.stack([iteration.phi for iteration in posterior.history])
+
+
+@pytest.mark.filterwarnings("ignore::torchslm.ConvergenceWarning")
+@BOUNDS
+@pytest.mark.parametrize(("seed", "groups"), [(0, None), (1, 0)])
+@each(EVEN)
+def test_phi_never_rises(potential, seed, groups, bound):
+    solver = DoubleLoop(variances=Exact(), bound=bound, tol=1e-6, max_iter=8)
+    values = phi(solver(*overcomplete(potential, seed, groups)))
+    assert values.isfinite().all()
+    assert (values.diff() <= 1e-9).all()
+
+
+@each(EVEN)
+def test_variances_stay_below_gamma(potential):
+    model, y = overcomplete(potential, 2)
+    posterior = DoubleLoop(variances=Exact())(model, y)
+    rows = model.terms[0].operator.values
+    covariance = dense_precision(model, posterior.gamma, torch.float64).inverse()
+    close(posterior.variance, covariance.diagonal())
+    assert ((rows @ covariance @ rows.T).diagonal() <= posterior.gamma[0].flatten()).all()
+
+
+@each(LOG_CONCAVE)
+def test_log_concave_models_have_one_optimum(potential):
+    model, y = overcomplete(potential, 3)
+    solver = DoubleLoop(variances=Exact(), tol=1e-8)
+    cold = solver(model, y)
+    for scale in (-30, 1e-3):
+        elsewhere = replace(solver, tol=0.1)(
+            overcomplete(Gaussian(1 / abs(scale)), 4)[0], scale * y
+        )
+        warm = solver(model, y, init=elsewhere)
+        close(warm.mean, cold.mean, 1e-6)
+        close(warm.gamma[0], cold.gamma[0], 1e-6)
+
+
+@pytest.mark.parametrize("groups", [None, 0])
+@each(EVEN | {"student, large group": (StudentT(9.0, 1.5), None)})
+def test_both_bounds_stop_at_the_same_point(potential, groups):
+    model, y = overcomplete(potential, 5, groups)
+    solver = DoubleLoop(variances=Exact(), tol=1e-7, max_iter=2000)
+    first = solver(model, y)
+    start = replace(solver, tol=1e-4)(model, y)
+    second = replace(solver, bound="B", tol=1e-5)(model, y, init=start)
+    close(second.gamma[0], first.gamma[0], 1e-3)
+    close(second.log_partition, first.log_partition, 1e-7)
+
+
+@BOUNDS
+@pytest.mark.parametrize("grouped", [False, True])
+@with_density(EVEN)
+def test_the_bound_lies_below_log_z(potential, density, grouped, bound):
+    matrix, y, offset = (
+        np.array([[1.0, 0.4], [0.2, -0.7]]),
+        np.array([0.9, -0.3]),
+        np.array([0.1, 0]),
+    )
+    labels, features = np.array([1, -1]), np.array([[1.0, 2.0], [0.5, -1.0]])
+    terms = [
+        Term(Identity(2), potential, groups=0 if grouped else None, offset=offset),
+        Term(Matrix(features), Bernoulli(1.3, labels)),
+    ]
+    posterior = DoubleLoop(bound=bound)(SparseLinearModel(Matrix(matrix), terms, 0.4), y)
+
+    grid, step = np.linspace(-6, 6, 601, retstep=True)
+    u = np.stack(np.meshgrid(grid, grid), -1)
+    s = np.linalg.norm(u - offset, axis=-1, keepdims=True) if grouped else u - offset
+    log_joint = (
+        -((u @ matrix.T - y) ** 2).sum(-1) / (2 * 0.4**2)
+        - np.log(2 * np.pi * 0.4**2)
+        + np.log(density(s)).sum(-1)
+        - np.logaddexp(0, -1.3 * labels * (u @ features.T)).sum(-1)
+    )
+    gap = logsumexp(log_joint) + 2 * np.log(step) - posterior.log_partition.item()
+    assert 0 < gap < 0.8
+
+
+@pytest.mark.parametrize("seed", [0, 3, 6])
+def test_inference_keeps_gamma_positive_while_ard_zeroes_it(seed):
+    model, y = regression(seed=seed)
+    assert DoubleLoop()(model, y).gamma[0].min() > 1e-3
+    estimate = ARD()(model, y)
+    assert (estimate.gamma[0] == 0).sum() >= 20 - 12
+    assert torch.equal(estimate.gamma[0] == 0, estimate.mean == 0)
