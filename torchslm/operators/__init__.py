@@ -3,6 +3,7 @@
 from torchslm.operators.base import LinearOperator
 from torchslm.operators.diagonal import Diagonal, Identity
 from torchslm.operators.differences import Differences
+from torchslm.operators.dual_tree import DualTree
 from torchslm.operators.fourier import Fourier
 from torchslm.operators.matrix import Matrix
 from torchslm.operators.parts import Imag, Real
@@ -13,6 +14,7 @@ from torchslm.operators.wavelet import Wavelet
 __all__ = [
     "Diagonal",
     "Differences",
+    "DualTree",
     "Fourier",
     "Identity",
     "Imag",

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor, nn
 
 from torchslm._checks import as_axes, count
-from torchslm.operators.filter_bank import FilterBank, orthonormal_filter
+from torchslm.operators.axis_matrix import Separable
+from torchslm.operators.filter_bank import analysis_matrix, orthonormal_filter
 from torchslm.operators.kernel import KernelOperator
 
 
@@ -36,13 +37,14 @@ class Wavelet(KernelOperator):
         super().__init__(shape, shape)
         self.axes, self.levels = as_axes(axes, self.in_shape), count(levels, "levels")
         low_pass = orthonormal_filter(wavelet)
-        self.banks: Any = nn.ModuleDict()
+        self._stages: Any = nn.ModuleList()
         self._corners: list[tuple[Any, ...]] = []
         sizes = list(self.in_shape)
         for _ in range(self.levels):
             self._corners.append((..., *(slice(size) for size in sizes)))
+            matrices = {axis: analysis_matrix(low_pass, sizes[axis]) for axis in self.axes}
+            self._stages.append(Separable(matrices))
             for axis in self.axes:
-                self.banks[str(sizes[axis])] = FilterBank(low_pass, sizes[axis])
                 sizes[axis] = max(sizes[axis] // 2, 1)
         self._approximation: tuple[Any, ...] = (..., *(slice(size) for size in sizes))
 
@@ -61,18 +63,15 @@ class Wavelet(KernelOperator):
         return level
 
     def _forward(self, x: Tensor) -> Tensor:
-        y = self._level(x, inverse=False)
-        for corner in self._corners[1:]:
-            y[corner] = self._level(y[corner], inverse=False)
+        y = self._stages[0](x)
+        for level in range(1, self.levels):
+            corner = self._corners[level]
+            y[corner] = self._stages[level](y[corner])
         return y
 
     def _adjoint(self, y: Tensor) -> Tensor:
         x = y.clone()
-        for corner in reversed(self._corners[1:]):
-            x[corner] = self._level(x[corner], inverse=True)
-        return self._level(x, inverse=True)
-
-    def _level(self, x: Tensor, *, inverse: bool) -> Tensor:
-        for axis in self.axes:
-            x = self.banks[str(x.shape[axis])].filter(x, axis, inverse=inverse)
-        return x.contiguous()
+        for level in range(self.levels - 1, 0, -1):
+            corner = self._corners[level]
+            x[corner] = self._stages[level](x[corner], transpose=True)
+        return self._stages[0](x, transpose=True)

@@ -1,0 +1,66 @@
+"""A banded matrix applied along one axis."""
+
+import math
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import torch
+from torch import Tensor, nn
+
+from torchslm._tensors import as_tensor, like
+
+
+class AxisMatrix(nn.Module):
+    """Multiplication by a fixed, real, sparse matrix along one axis of a tensor.
+
+    Each output row is a weighted sum of a few input rows. `embedding_bag` does that in one pass,
+    boundaries included, where slices need a pass for each tap and a convolution may drop to TF32.
+    """
+
+    sources: Tensor
+    starts: Tensor
+    weight_bits: Tensor
+
+    def __init__(self, matrix: Any) -> None:
+        super().__init__()
+        matrix = scipy.sparse.csr_array(matrix, dtype=np.float64)
+        self.register_buffer("sources", as_tensor(matrix.indices).long(), persistent=False)
+        self.register_buffer("starts", as_tensor(matrix.indptr[:-1]).long(), persistent=False)
+        # Held as integers, so that casting the module cannot round them.
+        self.register_buffer("weight_bits", as_tensor(matrix.data.view(np.int64)), persistent=False)
+
+    def forward(self, x: Tensor, axis: int) -> Tensor:
+        """`axis` is counted from the end."""
+        if axis == -1:
+            if x.ndim == 1:
+                return self.forward(x[:, None], -2)[:, 0]
+            return self.forward(x.mT, -2).mT
+        table = x.resolve_conj().resolve_neg().contiguous()
+        table = torch.view_as_real(table) if x.is_complex() else table
+        size, items = x.shape[axis], math.prod(x.shape[:axis])
+        item = torch.arange(items, device=x.device)[:, None]
+        sums, *_ = torch.embedding_bag(
+            table.view(items * size, -1),
+            self.sources.to(x.device).add(item, alpha=size).view(-1),
+            self.starts.to(x.device).add(item, alpha=len(self.sources)).view(-1),
+            per_sample_weights=like(self.weight_bits.view(torch.float64), x).repeat(items),
+        )
+        sums = sums.view(*x.shape[:axis], len(self.starts), *table.shape[x.ndim + axis + 1 :])
+        return torch.view_as_complex(sums) if x.is_complex() else sums
+
+
+class Separable(nn.Module):
+    """One matrix for each of some axes, and their transposes."""
+
+    def __init__(self, matrices: dict[int, Any]) -> None:
+        super().__init__()
+        self.axes = list(matrices)
+        self.analysis = nn.ModuleList(AxisMatrix(matrix) for matrix in matrices.values())
+        self.synthesis = nn.ModuleList(AxisMatrix(matrix.T) for matrix in matrices.values())
+
+    def forward(self, x: Tensor, *, transpose: bool = False) -> Tensor:
+        steps = list(zip(self.axes, self.synthesis if transpose else self.analysis, strict=True))
+        for axis, matrix in reversed(steps) if transpose else steps:
+            x = matrix.forward(x, axis)
+        return x.contiguous()
