@@ -71,7 +71,7 @@ class Block:
     @cached_property
     def _live_positions(self) -> Tensor:
         live = flatten(self.live, self.ndim)
-        return live.reshape(math.prod(live.shape[:-1]), -1).any(0).nonzero()[:, 0]
+        return live.reshape(math.prod(live.shape[:-1]), live.shape[-1]).any(0).nonzero()[:, 0]
 
     def row_basis(self) -> Iterator[Tensor]:
         """A unit output for each of the `live_rows`, a few at a time on a new first axis."""
@@ -131,12 +131,20 @@ class Block:
         shape = ratio(shape, per_item(flatten(shape, ndim).mean(-1), ndim))
 
         probe, response = self._probe[0], responses[-1]
-        mean = (inner(probe, response, ndim) / inner(probe, probe, ndim)).clamp_min(0)
-        predicted = torch.fft.ifftn((shape - 1) * torch.fft.fftn(probe, dim=axes), dim=axes)
-        predicted = in_field(predicted, probe.dtype)
-        actual = response - per_item(mean, ndim) * probe
-        trust = ratio(inner(predicted, actual, ndim), mean * inner(predicted, predicted, ndim))
-        return per_item(mean, ndim) * (1 + per_item(trust.clamp(0, 1), ndim) * (shape - 1))
+        shaped = torch.fft.ifftn(shape * torch.fft.fftn(probe, dim=axes), dim=axes)
+        shaped = in_field(shaped, probe.dtype)
+
+        def along_probe(x: Tensor) -> Tensor:
+            return per_item(inner(probe, x, ndim) / inner(probe, probe, ndim), ndim)
+
+        # Least squares for response ≈ a·shaped + b·probe, with neither factor negative.
+        mean, overlap = along_probe(response).clamp_min(0), along_probe(shaped)
+        rest = shaped - overlap * probe
+        a = per_item(
+            ratio(inner(rest, response - mean * probe, ndim), inner(rest, rest, ndim)), ndim
+        )
+        a = a.clamp_min(0).minimum(ratio(mean, overlap))
+        return a * shape + (mean - a * overlap).clamp_min(0)
 
     def _demodulated_normal(self, x: Tensor) -> Tensor:
         if self.phase is None:

@@ -56,7 +56,7 @@ class Matrix(LinearOperator):
         self._check_output(y)
         return self._transposed(like(self.values, y).conj(), y)
 
-    def _normal_diagonal(self, weight: Tensor) -> Tensor:
+    def _normal_diagonal(self, weight: Tensor) -> Tensor | None:
         return self._transposed(abs2(like(self.values, weight)), weight)
 
     def _transposed(self, values: Tensor, y: Tensor) -> Tensor:
