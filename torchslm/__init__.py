@@ -1,9 +1,19 @@
 """Variational Bayesian inference and experimental design for sparse linear models."""
 
-from torchslm import callbacks, design, mri, operators, potentials, variances
+from torchslm import callbacks, design, learning, mri, operators, potentials, variances
 from torchslm._checks import ConvergenceWarning
 from torchslm.model import SparseLinearModel, Term
-from torchslm.solvers import ARD, MAP, ARDEstimate, DoubleLoop, Estimate, Posterior, Prediction
+from torchslm.solvers import (
+    ARD,
+    MAP,
+    ARDEstimate,
+    DoubleLoop,
+    Estimate,
+    Gibbs,
+    Posterior,
+    Prediction,
+    Samples,
+)
 
 __version__ = "0.1.0"
 
@@ -14,12 +24,15 @@ __all__ = [
     "ConvergenceWarning",
     "DoubleLoop",
     "Estimate",
+    "Gibbs",
     "Posterior",
     "Prediction",
+    "Samples",
     "SparseLinearModel",
     "Term",
     "callbacks",
     "design",
+    "learning",
     "mri",
     "operators",
     "potentials",

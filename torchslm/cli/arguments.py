@@ -4,6 +4,7 @@ from argparse import ArgumentParser
 from pathlib import Path
 
 from torchslm import __version__
+from torchslm.mri.priors import PRIORS
 
 
 def parser() -> ArgumentParser:
@@ -22,6 +23,7 @@ def parser() -> ArgumentParser:
 
     demo = command("demo", "design a mask for a built-in MR slice, and reconstruct from it")
     demo.add_argument("--out", type=Path, default=Path("out/demo"), help="default: out/demo")
+    demo.set_defaults(lines=64, center=32, prior="wavelet-tv")
 
     reconstruct = command("reconstruct", "find an image and its standard deviation")
     reconstruct.add_argument("input", type=Path, help="k-space, as .npy or .mat")
@@ -38,6 +40,7 @@ def parser() -> ArgumentParser:
     design.add_argument("--center", type=int, default=32, help="central lines (default: 32)")
 
     for sub in (reconstruct, design):
+        sub.add_argument("--prior", choices=list(PRIORS), default="wavelet-tv")
         sub.add_argument("--key", help="the variable to read, where a file holds several")
         sub.add_argument("--axes", help="the array's axes, from slice, coil, depth, row and col")
         sub.add_argument("--image", action="store_true", help="the array is an image, not k-space")

@@ -24,7 +24,9 @@ def reconstruct(arguments: Namespace) -> None:
     undersampled = mask is not None and not bool(scan.mask.all())
     has_truth = undersampled and inputs.is_fully_sampled(kspace)
     truth = mri.to_image(kspace[:, 0]) if has_truth else None
-    result, summary = _reconstruct(folder, kspace, mask, truth, arguments.noise_std)
+    result, summary = _reconstruct(
+        folder, kspace, mask, truth, arguments.prior, arguments.noise_std
+    )
     assert result.std is not None
     folder.save(image=result.image.squeeze(0), std=result.std.squeeze(0))
 
@@ -33,7 +35,7 @@ def reconstruct(arguments: Namespace) -> None:
         columns = scan.mask[shown, 0]
         lines = int(columns.sum())
         own = {"this mask": {lines: columns}}
-        curves = error_curves(kspace[shown], own, [lines], central_lines(columns))
+        curves = error_curves(kspace[shown], own, [lines], central_lines(columns), arguments.prior)
     report = Report(
         title=_title(arguments.input.name, shown, len(kspace)),
         image=result.image[shown],
@@ -55,36 +57,36 @@ def design(arguments: Namespace) -> None:
             )
     folder = Folder(arguments.out, ["mask", "order"], arguments.input)
     name = arguments.input[0].name + (" and others" if len(scans) > 1 else "")
-    _design(folder, torch.cat(scans), arguments.lines, arguments.center, name, "design")
+    _design(folder, torch.cat(scans), name, arguments)
 
 
 def demo(arguments: Namespace) -> None:
     kspace = inputs.demo_kspace().to(inputs.device(arguments.device))
     name = "A real MR slice with simulated phase and noise"
     print(f"{name}: designing 64 of 256 lines, then reconstructing from them.")
-    _design(Folder(arguments.out, [], []), kspace, 64, 32, name, "demo")
+    _design(Folder(arguments.out, [], []), kspace, name, arguments)
 
 
-def _design(
-    folder: Folder, kspace: Tensor, lines: int, center: int, name: str, command: str
-) -> None:
+def _design(folder: Folder, kspace: Tensor, name: str, arguments: Namespace) -> None:
+    command, prior = arguments.command, arguments.prior
+    lines, center = arguments.lines, arguments.center
     started = time.perf_counter()
     with TensorBoard(folder.events / "design", truth=mri.to_image(kspace)) as board:
-        plan = mri.design(kspace, lines, center, callbacks=[board, ProgressBar()])
+        plan = mri.design(kspace, lines, center, prior=prior, callbacks=[board, ProgressBar()])
     seconds = time.perf_counter() - started
     folder.save(mask=plan.mask, order=plan.order)
     print(f"Designed {lines} lines in {seconds:.1f} s.")
 
     shown = len(kspace) // 2
     truth = mri.to_image(kspace[shown])
-    result, summary = _reconstruct(folder, kspace[shown][None], plan.mask, truth, None)
+    result, summary = _reconstruct(folder, kspace[shown][None], plan.mask, truth, prior, None)
     assert result.std is not None
     if command == "demo":
         folder.save(image=result.image[0], std=result.std[0])
     counts = sorted({lines - (lines - center) * k // 8 for k in (6, 3, 0)})
     empty = torch.zeros_like(plan.mask)
     own = {"designed": {n: empty.index_fill(0, plan.order[:n], True) for n in counts}}
-    curves = error_curves(kspace[shown], own, counts, center)
+    curves = error_curves(kspace[shown], own, counts, center, prior)
     report = Report(
         title=_title(name, shown, len(kspace)),
         image=result.image[0],
@@ -99,17 +101,25 @@ def _design(
 
 
 def _reconstruct(
-    folder: Folder, kspace: Tensor, mask: Tensor | None, truth: Tensor | None, noise: float | None
+    folder: Folder,
+    kspace: Tensor,
+    mask: Tensor | None,
+    truth: Tensor | None,
+    prior: str,
+    noise: float | None,
 ) -> tuple[mri.Reconstruction, dict[str, Any]]:
     started = time.perf_counter()
     with TensorBoard(folder.events / "reconstruct", truth=truth) as board:
-        result = mri.reconstruct(kspace, mask, noise_std=noise, callbacks=[board, ProgressBar()])
+        result = mri.reconstruct(
+            kspace, mask, noise_std=noise, prior=prior, callbacks=[board, ProgressBar()]
+        )
     seconds = time.perf_counter() - started
     error = None if truth is None else float(mri.error(result.image, truth).mean())
     print(f"Reconstructed in {seconds:.1f} s" + ("." if error is None else f"; error {error:.3f}."))
     return result, {
         "shape": list(result.image.squeeze(0).shape),
         "noise_std": result.noise_std.squeeze(0).tolist(),
+        "prior": prior,
         "error": error,
         "converged": result.converged,
         "seconds": seconds,

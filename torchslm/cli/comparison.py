@@ -9,7 +9,7 @@ from torchslm.mri.baselines import BASELINES
 
 
 def error_curves(
-    kspace: Tensor, own: dict[str, dict[int, Tensor]], counts: list[int], center: int
+    kspace: Tensor, own: dict[str, dict[int, Tensor]], counts: list[int], center: int, prior: str
 ) -> dict[str, Curve]:
     """The error on one fully sampled slice, for our `own` masks and for the baselines."""
     width, truth = kspace.shape[-1], mri.to_image(kspace[0])
@@ -21,7 +21,7 @@ def error_curves(
     with progress("baselines", sum(map(len, masks.values())), "masks") as bar:
         for name, family in masks.items():
             for lines, mask in family.items():
-                image = mri.reconstruct(kspace, mask, uncertainty=False).image
+                image = mri.reconstruct(kspace, mask, prior=prior, uncertainty=False).image
                 curves[name][lines] = float(mri.error(image, truth))
                 bar.update()
     return curves

@@ -1,12 +1,13 @@
 """A model together with its data."""
 
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchslm._checks import batch_over, common_batch
-from torchslm._tensors import Shape, as_complex, as_float, batch_of
+from torchslm._tensors import Shape, add_all, as_complex, as_float, batch_of
 from torchslm.model.block import Block
 from torchslm.model.likelihood import Likelihood
 from torchslm.model.model import SparseLinearModel
@@ -19,13 +20,15 @@ from torchslm.operators.base import reference_tensor
 class Problem:
     """Everything about a solve that stays fixed while it runs. Building it checks the input."""
 
-    def __init__(self, model: SparseLinearModel, y: Any) -> None:
+    def __init__(self, model: SparseLinearModel, y: Any, *, copies: int | None = None) -> None:
+        """`copies` puts one more batch axis in front, as for Markov chains."""
         if not isinstance(model, SparseLinearModel):
             raise TypeError(f"expected a SparseLinearModel, got {type(model).__name__}")
         if (model.operator is None) != (y is None):
             raise ValueError("y must be None if, and only if, the model's operator is None")
         y = None if y is None else as_float(y)
-        self.space = space = _space(model, y)
+        space = _space(model, y)
+        self.space = space = replace(space, batch=(copies, *space.batch)) if copies else space
         self.likelihood: Likelihood | None = None
         self.phase = None
         if model.operator is not None and y is not None:
@@ -55,6 +58,13 @@ class Problem:
     def data_gradient(self, u: Tensor) -> Tensor:
         """Xᵀ(Xu − y)/σ²."""
         return torch.zeros_like(u) if self.likelihood is None else self.likelihood.gradient(u)
+
+    def gradient(self, u: Tensor, gamma: list[Tensor]) -> Tensor:
+        """The gradient of R(u, γ)/2, which is zero at the mean for these widths."""
+        return self.data_gradient(u) + add_all(
+            site.block.adjoint(site.force(site.coefficients(u), width))
+            for site, width in zip(self.sites, gamma, strict=True)
+        )
 
     def misfit(self, u: Tensor) -> Tensor:
         return self.space.for_items(0.0) if self.likelihood is None else self.likelihood.misfit(u)

@@ -52,6 +52,12 @@ class Term(Module):
             s = x.where(x > 0, 1).sqrt().where(x > 0, 0)
         return total(self.potential(s), len(self._grouping.shape))
 
+    def _with(self, potential: Potential) -> "Term":
+        """The same operator, groups and offset under another potential."""
+        term = Term(self.operator, potential, offset=self.offset)
+        term._grouping = self._grouping
+        return term
+
     def _coefficients(self, u: Tensor) -> Tensor:
         s = self.operator(u)
         return s if self.offset is None else s - like(self.offset, s)

@@ -14,17 +14,17 @@ def estimate_phase(scan: Scan) -> tuple[Tensor, Tensor]:
     since a lopsided one would add a phase of its own.
     """
     windows, known = [], []
-    for mask in scan.mask.expand_as(scan.kspace).cpu():
-        reach = _centre_reach(mask)
-        rows, columns = (_hann(n, r, scan.kspace) for n, r in zip(scan.shape, reach, strict=True))
+    for kspace, mask in scan.slices():
+        reach = centre_reach(mask.cpu())
+        rows, columns = (_hann(n, r, kspace) for n, r in zip(scan.shape, reach, strict=True))
         windows.append(rows[:, None] * columns)
         known.append(min(reach) >= 2)
-    low = to_image(scan.kspace * torch.stack(windows))
-    usable = torch.tensor(known, device=low.device)
-    return low.sgn().where((low != 0) & usable[:, None, None], 1), usable
+    low = to_image(scan.kspace * torch.stack(windows).reshape(scan.kspace.shape))
+    usable = torch.tensor(known, device=low.device).reshape(scan.batch)
+    return low.sgn().where((low != 0) & usable[..., None, None], 1), usable
 
 
-def _centre_reach(mask: Tensor) -> list[int]:
+def centre_reach(mask: Tensor) -> list[int]:
     """How far the measured block reaches from the zero frequency along each axis."""
     limits = [max(size // 4, 1) for size in mask.shape]
     reach = [0, 0]

@@ -6,20 +6,19 @@ from typing import Any
 import torch
 
 from torchslm._checks import count, require_finite
+from torchslm._tensors import per_item
 from torchslm.callbacks import Callback
 from torchslm.design import Plan, SequentialDesign
 from torchslm.model import SparseLinearModel
 from torchslm.mri.masks import check_counts, low_pass
 from torchslm.mri.noise import estimate_noise
-from torchslm.mri.phase import estimate_phase
-from torchslm.mri.priors import prior_terms
 from torchslm.mri.scan import as_kspace, measured
-from torchslm.operators import Diagonal, Fourier
+from torchslm.mri.scan_model import ScanModel
 from torchslm.solvers import DoubleLoop
 from torchslm.variances import Sampling
 
 # A score sums over a whole line, which averages out the noise of so few draws.
-_VARIANCES = Sampling(8, tol=0.02)
+_VARIANCES = Sampling(8, tol=0.03)
 
 
 @torch.no_grad()
@@ -54,19 +53,16 @@ def design(
     if empty:
         raise ValueError(f"a design needs fully sampled k-space, but {empty} columns are all zero")
     centre = low_pass(width, center)
-    scan = measured(kspace, centre)
-    noise = estimate_noise(scan)
-    phase, has_phase = estimate_phase(scan)
-    data = kspace.reshape(scan.kspace.shape) / noise[:, None, None]
-    model = SparseLinearModel(
-        None, prior_terms(prior, scan.shape, torch.ones_like(noise), has_phase)
-    )
+    noise_std = estimate_noise(measured(kspace, centre))
+    # In units of each slice's noise, so that all slices can share one noise level.
+    data = kspace.reshape(*noise_std.shape, *kspace.shape[-2:]) / per_item(noise_std, 2)
+    fit = ScanModel.of(measured(data[..., None, :, :], centre), 1.0, prior)
     process = SequentialDesign(
-        model,
+        SparseLinearModel(None, fit.fitted_terms(fit.mode().mean), noise_std=1.0),
         None,
-        Fourier(scan.shape) @ Diagonal(phase, shape=scan.shape),
+        fit.encoding(None),
         axis=-1,
-        solver=DoubleLoop(variances=_VARIANCES, tol=0.05, callbacks=callbacks),
+        solver=DoubleLoop(variances=_VARIANCES, tol=0.1, callbacks=callbacks),
         callbacks=callbacks,
     )
     for line in sorted(centre.nonzero()[:, 0].tolist(), key=lambda k: abs(k - width // 2)):

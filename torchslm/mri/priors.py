@@ -1,27 +1,51 @@
-"""Image priors, for an image whose smooth phase has been removed."""
+"""Image priors, for an image whose smooth phase has been removed.
+
+Weights are for data in units of the noise.
+"""
+
+from collections.abc import Callable
 
 from torch import Tensor
 
-from torchslm._tensors import Shape, per_item
+from torchslm._tensors import Shape, like, per_item
 from torchslm.model import Term
-from torchslm.operators import Differences, Imag, Wavelet
+from torchslm.operators import Differences, DualTree, Imag, Wavelet
 from torchslm.potentials import Laplace
 
 
-def wavelet_tv(shape: Shape, scale: Tensor, has_phase: Tensor) -> list[Term]:
-    """The paper's prior. Its weights are for data in units of the noise, so `scale` is 1/σ."""
-    real = scale * (0.1 * has_phase).clamp_min(1e-4)
+def _paper(shape: Shape, scale: Tensor) -> list[Term]:
     return [
         Term(Wavelet(shape), Laplace(per_item(0.07 * scale, 2))),
         Term(Differences(shape), Laplace(per_item(0.04 * scale, 3))),
-        Term(Imag(shape), Laplace(per_item(real, 2))),
     ]
 
 
-PRIORS = {"wavelet-tv": wavelet_tv}
+def _wavelet_tv(shape: Shape, scale: Tensor) -> list[Term]:
+    return [
+        Term(Wavelet(shape, "sym4"), Laplace(per_item(0.03 * scale, 2))),
+        Term(Differences(shape), Laplace(per_item(0.08 * scale, 2)), groups=0),
+    ]
+
+
+def _dual_tree(shape: Shape, scale: Tensor) -> list[Term]:
+    transform = DualTree(shape)
+    by_level = 0.06 * 0.8 ** like(transform.level_map(), scale)
+    return [
+        Term(transform, Laplace(per_item(scale, 1) * by_level), groups=0),
+        Term(Differences(shape), Laplace(per_item(0.04 * scale, 2)), groups=0),
+    ]
+
+
+PRIORS: dict[str, Callable[[Shape, Tensor], list[Term]]] = {
+    "wavelet-tv": _wavelet_tv,
+    "dual-tree": _dual_tree,
+    "paper": _paper,
+}
 
 
 def prior_terms(name: str, shape: Shape, scale: Tensor, has_phase: Tensor) -> list[Term]:
+    """`scale` multiplies all weights. Without a phase estimate, Im(u) is left all but free."""
     if name not in PRIORS:
         raise ValueError(f"unknown prior {name!r}; choose from {', '.join(map(repr, PRIORS))}")
-    return PRIORS[name](shape, scale, has_phase)
+    imaginary = scale * (0.1 * like(has_phase, scale)).clamp_min(1e-4)
+    return [*PRIORS[name](shape, scale), Term(Imag(shape), Laplace(per_item(imaginary, 2)))]

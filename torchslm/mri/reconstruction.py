@@ -7,18 +7,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchslm._checks import require_positive
-from torchslm._tensors import abs2, as_tensor, like, per_item
+from torchslm._tensors import per_item
 from torchslm.callbacks import Callback
+from torchslm.learning import learn
 from torchslm.model import SparseLinearModel
-from torchslm.mri.noise import estimate_noise
-from torchslm.mri.phase import estimate_phase
-from torchslm.mri.priors import prior_terms
-from torchslm.mri.scan import Scan, measured
-from torchslm.operators import Diagonal, Fourier
-from torchslm.solvers import MAP, DoubleLoop, Posterior
+from torchslm.mri.calibration import calibrated_std
+from torchslm.mri.scan import measured
+from torchslm.mri.scan_model import ScanModel
+from torchslm.solvers import DoubleLoop, Posterior
+from torchslm.solvers.results import normal_quantile
 from torchslm.variances import Sampling
-from torchslm.variances.sampling import Draws
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -28,11 +26,29 @@ class Reconstruction:
     image: Tensor
     """The best point estimate: complex, with its phase."""
     std: Tensor | None
-    """The standard deviation of the image's magnitude; None without `uncertainty`."""
+    """The calibrated standard deviation of the image's magnitude; None without `uncertainty`."""
     noise_std: Tensor
     """The noise per real component, for each slice."""
     converged: bool
+    phase: Tensor = field(repr=False)
+    """The smooth phase that `model` takes out: its unknown is u = image / phase, nearly real."""
+    model: SparseLinearModel = field(repr=False)
+    """The model behind `posterior`, or behind `image` without `uncertainty`. Its y is k-space."""
     posterior: Posterior | None = field(repr=False)
+    """The model's own posterior of u, not calibrated."""
+
+    def interval(self, level: float = 0.9, *, factor: float = 1.0) -> tuple[Tensor, Tensor]:
+        """Where each pixel's magnitude would lie in a fully sampled scan, noise included.
+
+        `factor` widens it, as `conformal_factor` finds.
+        """
+        reach = factor * normal_quantile(level) * self._spread()
+        return (self.image.abs() - reach).clamp_min(0), self.image.abs() + reach
+
+    def _spread(self) -> Tensor:
+        if self.std is None:
+            raise ValueError("this reconstruction has no std; it was made with uncertainty=False")
+        return self.std.hypot(per_item(self.noise_std, 2))
 
 
 @torch.no_grad()
@@ -52,10 +68,10 @@ def reconstruct(
         kspace: centred, ``(H, W)`` or ``(..., 1, H, W)``.
         mask: broadcasts against `kspace`, so ``(W,)`` selects columns. By default it is the samples
             that are not zero.
-        maps: must be None.
+        maps: must be None, as only single-coil data is supported.
         noise_std: per real component; estimated by default.
-        prior: "wavelet-tv" is the paper's.
-        uncertainty: whether to find `std` as well as the image.
+        prior: "wavelet-tv", "dual-tree", or "paper" for the paper's own terms and weights.
+        uncertainty: whether to find `std` as well as the image, which is the same either way.
         callbacks: told of the solvers' iterations.
 
     >>> kspace = torch.randn(16, 16, dtype=torch.cfloat, generator=torch.Generator().manual_seed(0))
@@ -64,43 +80,24 @@ def reconstruct(
     """
     if maps is not None:
         raise ValueError("only single-coil data is supported, so maps must be None")
-    scan = measured(kspace, mask)
-    noise = estimate_noise(scan) if noise_std is None else _given_noise(noise_std, scan)
-    phase, has_phase = estimate_phase(scan)
-    encoding = Fourier(scan.shape, scan.mask) @ Diagonal(phase, shape=scan.shape)
-    terms = prior_terms(prior, scan.shape, 1 / noise, has_phase)
-    model = SparseLinearModel(encoding, terms, per_item(noise, 2))
-    mode = MAP(tol=1e-2, callbacks=callbacks)(model, scan.kspace)
-    posterior = None
+    fit = ScanModel.of(measured(kspace, mask), noise_std, prior)
+    mode = fit.mode(callbacks=callbacks)
+    model, posterior, std, converged = fit.model(fit.terms), None, None, mode.converged
     if uncertainty:
-        solver = DoubleLoop(variances=Sampling(), tol=0.05, callbacks=callbacks)
-        posterior = solver(model, scan.kspace)
+        # The scale is a sum over all pixels, so a few rough draws are enough to learn it.
+        rough = DoubleLoop(variances=Sampling(8, tol=0.03), tol=0.1, callbacks=callbacks)
+        start, y = fit.model(fit.fitted_terms(mode.mean)), fit.scan.kspace
+        learned = learn(start, y, noise=False, shared=False, solver=rough, tol=0.1)
+        solver = DoubleLoop(variances=Sampling(), tol=0.07, callbacks=callbacks)
+        model, posterior = learned.model, solver(learned.model, y, init=learned.posterior)
+        std, calibrated = calibrated_std(fit, mode.mean, posterior)
+        converged = converged and learned.converged and posterior.converged and calibrated
     return Reconstruction(
-        image=scan.restore(phase * mode.mean),
-        std=None if posterior is None else scan.restore(_magnitude_std(posterior)),
-        noise_std=scan.restore(noise),
-        converged=mode.converged and (posterior is None or posterior.converged),
+        image=fit.phase * mode.mean,
+        std=std,
+        noise_std=fit.noise_std,
+        converged=converged,
+        phase=fit.phase,
+        model=model,
         posterior=posterior,
     )
-
-
-def _magnitude_std(posterior: Posterior) -> Tensor:
-    """The spread of |u| over the posterior's own draws and their mirror images."""
-    covariance = posterior._covariance
-    assert isinstance(covariance, Draws)
-    mean, size = posterior.mean, posterior.mean.abs()
-    first, second = torch.zeros_like(size), torch.zeros_like(size)
-    for draws in covariance.chunks:
-        for u in (mean + draws, mean - draws):
-            deviation = abs2(u).sqrt_().sub_(size)
-            first += deviation.sum(0) / (2 * covariance.rank)
-            second += deviation.square_().sum(0) / (2 * covariance.rank)
-    return (second - first.square()).clamp_min(0).sqrt()
-
-
-def _given_noise(noise_std: Any, scan: Scan) -> Tensor:
-    noise = like(as_tensor(noise_std), scan.kspace)
-    require_positive(noise, "noise_std")
-    if noise.numel() != 1 and noise.shape != scan.batch:
-        raise ValueError(f"noise_std must be a number or have shape {scan.batch}, one for a slice")
-    return noise.flatten().expand(len(scan.kspace))

@@ -1,5 +1,6 @@
 """Checked k-space and its mask."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,19 +18,27 @@ class Scan:
     """The measured samples of some slices. Nothing outside the mask is kept."""
 
     kspace: Tensor
-    """``(slices, H, W)``, zero outside the mask."""
+    """``(*batch, H, W)``, zero outside the mask."""
     mask: Tensor
-    """Boolean, ``(slices, H, W)``, with H or W replaced by 1 for a mask of whole lines."""
-    batch: Shape
-    """The caller's leading axes, which are merged into `slices`."""
+    """Boolean, ``(*batch, H, W)``, with H or W replaced by 1 for a mask of whole lines."""
 
     @property
     def shape(self) -> Shape:
         return tuple(self.kspace.shape[-2:])
 
-    def restore(self, x: Tensor) -> Tensor:
-        """Give a result for each slice the caller's leading axes."""
-        return x.reshape((*self.batch, *x.shape[1:]))
+    @property
+    def batch(self) -> Shape:
+        return tuple(self.kspace.shape[:-2])
+
+    @property
+    def share(self) -> Tensor:
+        """The measured fraction of each slice."""
+        return self.mask.to(self.kspace.real.dtype).mean((-2, -1))
+
+    def slices(self) -> Iterator[tuple[Tensor, Tensor]]:
+        """Each slice's k-space and mask, both ``(H, W)``."""
+        mask = self.mask.expand_as(self.kspace)
+        return zip(self.kspace.reshape(-1, *self.shape), mask.reshape(-1, *self.shape), strict=True)
 
 
 def as_kspace(kspace: Any) -> Tensor:
@@ -52,15 +61,15 @@ def measured(kspace: Any, mask: Any) -> Scan:
     """The samples inside `mask`, or those that are not zero if it is None."""
     kspace = as_kspace(kspace)
     mask = kspace != 0 if mask is None else _as_mask(mask, kspace)
-    batch, shape = tuple(kspace.shape[:-3]), kspace.shape[-2:]
-    mask = mask.expand(kspace.shape).reshape(-1, *shape)
-    kspace = kspace.reshape(-1, *shape).where(mask, 0)
+    shape = (*kspace.shape[:-3], *kspace.shape[-2:])
+    mask = mask.expand(kspace.shape).reshape(shape)
+    kspace = kspace.reshape(shape).where(mask, 0)
     require(kspace.isfinite(), "k-space contains NaN or infinite values inside the mask")
     require(mask.any(-1).any(-1), "the mask is empty: it selects no sample of a slice")
     for axis in (-2, -1):
         if torch.equal(mask.any(axis), mask.all(axis)):
             mask = mask.narrow(axis, 0, 1)
-    return Scan(kspace, mask, batch)
+    return Scan(kspace, mask)
 
 
 def _as_mask(mask: Any, kspace: Tensor) -> Tensor:

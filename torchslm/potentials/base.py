@@ -73,6 +73,12 @@ class Potential(Module):
         """Whether `_inner_width` gives a convex inner loop even where t is not log-concave."""
         return False
 
+    def _draw_gamma(self, x: Tensor, generator: torch.Generator) -> Tensor:
+        """Draw the width of a scale mixture, given the squared norm x."""
+        raise ValueError(
+            f"Gibbs takes Laplace, StudentT and Gaussian potentials, not {type(self).__name__}"
+        )
+
     def _tangent(self, x: Tensor, floor: Tensor) -> tuple[Tensor, Tensor]:
         """(l₁, l₂) such that l₁r + l₂r²/2 has the penalty's slope at r = √x.
 

@@ -1,5 +1,6 @@
 """The Gaussian potential."""
 
+import torch
 from torch import Tensor
 
 from torchslm._tensors import abs2
@@ -27,3 +28,6 @@ class Gaussian(ScaledPotential):
 
     def _tangent(self, x: Tensor, floor: Tensor) -> tuple[Tensor, Tensor]:
         return x.new_zeros(()), self._tau(x).square()
+
+    def _draw_gamma(self, x: Tensor, generator: torch.Generator) -> Tensor:
+        return self._width(x).gamma

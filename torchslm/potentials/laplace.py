@@ -1,7 +1,9 @@
 """The Laplace potential."""
 
+import torch
 from torch import Tensor
 
+from torchslm._tensors import like, white_noise
 from torchslm.potentials.base import ScaledPotential
 from torchslm.potentials.bounds import DeterminantBound, Width, quadratic_width
 
@@ -29,3 +31,13 @@ class Laplace(ScaledPotential):
 
     def _tangent(self, x: Tensor, floor: Tensor) -> tuple[Tensor, Tensor]:
         return self._tau(x), x.new_zeros(())
+
+    def _draw_gamma(self, x: Tensor, generator: torch.Generator) -> Tensor:
+        """1/γ is inverse Gaussian. This is the two-root method, in a form that holds at x = 0."""
+        tau = self._tau(x)
+        size = tau * x.sqrt()
+        half = white_noise(x.shape, x, generator).square().clamp_min(1e-12) / 2
+        large = size + half + (half * (2 * size + half)).sqrt()
+        uniform = like(torch.rand(x.shape, generator=generator, device=generator.device), x)
+        keep = uniform * (large + size) <= large
+        return torch.where(keep, large, size * (size / large)) / tau.square()

@@ -65,3 +65,9 @@ class StudentT(ScaledPotential):
 
     def _splits_convexly(self) -> bool:
         return True
+
+    def _draw_gamma(self, x: Tensor, generator: torch.Generator) -> Tensor:
+        alpha, power = self._constants(x)
+        # `torch.distributions.Gamma` takes no generator.
+        draws = torch._standard_gamma((power / 2).expand_as(x).cpu(), generator)
+        return (alpha + x) / (2 * like(draws, x))

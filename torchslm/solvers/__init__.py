@@ -2,7 +2,18 @@
 
 from torchslm.solvers.ard import ARD
 from torchslm.solvers.double_loop import DoubleLoop
+from torchslm.solvers.gibbs import Gibbs
 from torchslm.solvers.map import MAP
-from torchslm.solvers.results import ARDEstimate, Estimate, Posterior, Prediction
+from torchslm.solvers.results import ARDEstimate, Estimate, Posterior, Prediction, Samples
 
-__all__ = ["ARD", "MAP", "ARDEstimate", "DoubleLoop", "Estimate", "Posterior", "Prediction"]
+__all__ = [
+    "ARD",
+    "MAP",
+    "ARDEstimate",
+    "DoubleLoop",
+    "Estimate",
+    "Gibbs",
+    "Posterior",
+    "Prediction",
+    "Samples",
+]

@@ -109,7 +109,7 @@ def _start(
         raise ValueError("init comes from a model with other terms or groups")
     real = space.reference.real
     widths = [Width(*(part.to(real) for part in width)) for width in init._widths]
-    return u, [z.to(real) for z in init._covariance.z], widths, init._covariance
+    return u, [z.to(real) for z in init._z], widths, init._covariance
 
 
 def _refit(

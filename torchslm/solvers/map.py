@@ -79,12 +79,8 @@ class MAP:
 
 def gaussian_start(problem: Problem) -> Tensor:
     """Roughly the mean with each potential replaced by a Gaussian of its own scale."""
-    zero = problem.space.zeros()
     gammas = [site.potential._width(site.typical).gamma for site in problem.sites]
-    gradient = problem.data_gradient(zero) + add_all(
-        site.block.adjoint(site.force(site.coefficients(zero), gamma))
-        for site, gamma in zip(problem.sites, gammas, strict=True)
-    )
+    gradient = problem.gradient(problem.space.zeros(), gammas)
     precision = Precision(problem, [1 / gamma for gamma in gammas])
     return precision.solve(-gradient, rtol=1e-3, max_iter=50).value
 

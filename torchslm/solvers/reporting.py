@@ -117,6 +117,7 @@ class Log:
             converged_items=converged,
             method=covariance.method,
             history=tuple(self.history),
+            _z=covariance.z,
             _widths=inner.widths,
             _covariance=covariance,
         )

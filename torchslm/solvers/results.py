@@ -1,6 +1,7 @@
 """What solvers return."""
 
 from dataclasses import dataclass, field
+from statistics import NormalDist
 from typing import Any
 
 import torch
@@ -12,9 +13,10 @@ from torchslm._tensors import as_tensor, batch_of, like, seeded
 from torchslm.callbacks import Iteration, Step
 from torchslm.model.block import Block
 from torchslm.model.term import require_operator
-from torchslm.operators import LinearOperator
+from torchslm.operators import LinearOperator, Matrix, Real
 from torchslm.potentials.bounds import Width
 from torchslm.variances.base import Covariance
+from torchslm.variances.directions import leading_directions
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -29,14 +31,25 @@ class Prediction:
     def std(self) -> Tensor:
         return self.variance.sqrt()
 
+    def interval(self, level: float = 0.9) -> tuple[Tensor, Tensor]:
+        """The ends of each element's central credible interval."""
+        if self.mean.is_complex():
+            raise ValueError("a complex value has no interval; predict its Real or Imag part first")
+        reach = normal_quantile(level) * self.std
+        return self.mean - reach, self.mean + reach
+
+
+def normal_quantile(level: float) -> float:
+    """How many standard deviations a central interval reaches."""
+    if not 0 < level < 1:
+        raise ValueError(f"level must lie between 0 and 1, got {level}")
+    return NormalDist().inv_cdf((1 + level) / 2)
+
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Posterior:
-    """The Gaussian approximation N(mean, A⁻¹) that `DoubleLoop` found."""
+class Posterior(Prediction):
+    """The Gaussian N(mean, A⁻¹) that `DoubleLoop` found. `variance` is E|u − mean|²."""
 
-    mean: Tensor
-    variance: Tensor
-    """E|u − mean|², shaped like u."""
     gamma: tuple[Tensor, ...]
     """For each term, the width of each group's Gaussian bound."""
     log_partition: Tensor
@@ -47,12 +60,9 @@ class Posterior:
     method: str
     """How the variances were found."""
     history: tuple[Iteration, ...] = field(repr=False)
+    _z: list[Tensor] = field(repr=False)
     _widths: list[Width] = field(repr=False)
     _covariance: Covariance = field(repr=False)
-
-    @property
-    def std(self) -> Tensor:
-        return self.variance.sqrt()
 
     @torch.no_grad()
     def predict(self, operator: LinearOperator, *, noise_std: Any = None) -> Prediction:
@@ -74,6 +84,27 @@ class Posterior:
             batch_over(noise, operator.out_shape, "noise_std")
             variance = variance + block.components * noise.square()
         return Prediction(mean=mean, variance=variance)
+
+    def functional(self, weights: Any) -> Prediction:
+        """The mean and the exact variance of Re⟨weights, u⟩, for `weights` shaped like one u."""
+        weights, shape = as_tensor(weights), self._covariance.space.shape
+        if weights.shape != shape:
+            raise ValueError(f"expected the unknown's shape {shape}, got {tuple(weights.shape)}")
+        row = Matrix(like(weights, self.mean).conj().reshape(1, -1), in_shape=shape)
+        found = self.predict(Real(1) @ row)
+        return Prediction(mean=found.mean[..., 0], variance=found.variance[..., 0])
+
+    def region(self, mask: Any) -> Prediction:
+        """The mean and the exact variance of the average of Re(u) over a boolean `mask`."""
+        mask = as_tensor(mask)
+        if mask.dtype != torch.bool or not bool(mask.any()):
+            raise ValueError("a region is a boolean mask with at least one element set")
+        return self.functional(like(mask, self.mean) / int(mask.sum()))
+
+    @torch.no_grad()
+    def directions(self, count: int) -> tuple[Tensor, Tensor]:
+        """The `count` largest variances of Re⟨v, u⟩ over orthonormal v, and those v."""
+        return leading_directions(self._covariance, count)
 
     @torch.no_grad()
     def sample(self, count: int, *, generator: torch.Generator | None = None) -> Tensor:
@@ -100,3 +131,18 @@ class Estimate:
 class ARDEstimate(Estimate):
     gamma: tuple[Tensor, ...]
     """For each term, each group's prior variance. Zero marks a group that was eliminated."""
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Samples:
+    """The draws of `Gibbs`. For a complex element, a diagnostic is that of its worse part."""
+
+    mean: Tensor
+    variance: Tensor
+    draws: Tensor = field(repr=False)
+    """``(samples, chains, *batch, *shape)``."""
+    effective_sample_size: Tensor
+    r_hat: Tensor
+    converged: bool
+    """Whether every R-hat is at most 1.1, and every draw was solved for."""
+    converged_items: Tensor

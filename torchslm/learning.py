@@ -1,0 +1,252 @@
+"""Hyperparameters from the evidence."""
+
+import math
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchslm._checks import count, tolerance
+from torchslm._tensors import add_all, as_tensor, flatten, per_item, total
+from torchslm.callbacks import Step
+from torchslm.model import SparseLinearModel
+from torchslm.model.site import Site
+from torchslm.operators import Selection
+from torchslm.potentials.rescaled import rescaled
+from torchslm.solvers import DoubleLoop, Posterior
+from torchslm.solvers.reporting import conclude, tolerance_advice
+
+__all__ = ["Learned", "learn"]
+
+_GAIN = 0.7
+_LARGEST_STEP = math.log(4)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Learned:
+    model: SparseLinearModel
+    """A new model with the learned `noise_std` and τ. It shares the old one's operators."""
+    posterior: Posterior
+    factors: tuple[Tensor, ...]
+    """For each term, how much narrower each of its blocks became: t(s) is now t(factor·s)."""
+    converged: bool
+    history: tuple[Step, ...] = field(repr=False)
+
+
+@torch.no_grad()
+def learn(
+    model: SparseLinearModel,
+    y: Any,
+    *,
+    noise: bool = True,
+    tau: str | Sequence[Any] | None = "scale",
+    shared: bool = True,
+    solver: DoubleLoop | None = None,
+    tol: float = 0.02,
+    max_iter: int = 100,
+) -> Learned:
+    """Maximise the bound on log Z, less the log normaliser of the prior.
+
+    Without that normaliser τ would go to zero. For one overall scale it is exact. For relative
+    weights it is the prior's own variational bound, which costs a second solve in each iteration.
+    Bernoulli terms are likelihoods, and stay as they are.
+
+    Args:
+        noise: learn one factor on `noise_std`.
+        tau: "scale" learns one factor for the whole prior, "terms" one for each term, and None
+            none. A list with an entry for each term learns one for each block: an entry is None for
+            a single block, or labels 0, 1, … that broadcast over the term's groups, such as
+            ``wavelet.level_map()``.
+        shared: fit a batch jointly, as a training set. Otherwise each item gets its own values.
+        solver: refits the posterior from a warm start in each iteration.
+        tol: the relative imbalance of the stationarity conditions at which to stop.
+
+    >>> from torchslm import Term
+    >>> from torchslm.operators import Identity
+    >>> from torchslm.potentials import Gaussian
+    >>> model = SparseLinearModel(Identity(2), [Term(Identity(2), Gaussian(1.0))], noise_std=3.0)
+    >>> learned = learn(model, torch.tensor([5.0, -5.0]), noise=False, tol=1e-4)
+    >>> learned.model.terms[0].potential.tau.round(decimals=3)
+    tensor([0.2500])
+    """
+    tolerance(tol)
+    solver = DoubleLoop(tol=0.05) if solver is None else solver
+    noise = noise and model.operator is not None
+    started, posterior = time.perf_counter(), solver(model, y)
+    prior = _Prior(posterior, tau, shared, replace(solver, callbacks=()))
+    noise_factor = prior.pool(prior.space.for_items(0.0)).exp()
+    fitted, history = model, []
+    for index in range(count(max_iter, "max_iter")):
+        steps, residual = prior.steps(fitted, posterior)
+        noise_step, imbalance = prior.noise_step(posterior) if noise else [0 * residual] * 2
+        residual = residual.maximum(imbalance)
+        seconds, cg_steps = time.perf_counter() - started, posterior.history[-1].cg_steps
+        history.append(Step(index=index, residual=residual, cg_steps=cg_steps, seconds=seconds))
+        active = residual > tol
+        if not bool(active.any()) or index + 1 == max_iter:
+            break
+        started = time.perf_counter()
+        noise_factor = noise_factor * (noise_step * active).exp()
+        posterior = prior.advance([step * active[..., None] for step in steps], posterior)
+        fitted = prior.applied(model, noise_factor)
+        posterior = solver(fitted, y, init=posterior)
+    advice = tolerance_advice(residual, tol, prior.space.eps)
+    converged = conclude((), residual <= tol, "learn", len(history), advice)
+    return Learned(
+        model=fitted,
+        posterior=posterior,
+        factors=tuple(prior.factors),
+        converged=converged and posterior.converged,
+        history=tuple(history),
+    )
+
+
+class _Prior:
+    """The blocks of the prior, their factors, and the fixed-point equations for them.
+
+    The evidence is stationary in a block's factor when Σ|s|²/γ equals the number of dimensions that
+    the data took from that block: Σz/γ under the prior, less Σz/γ under the posterior. Each step
+    moves by the ratio of the two, which is MacKay's update.
+    """
+
+    def __init__(self, posterior: Posterior, tau: Any, shared: bool, solver: DoubleLoop) -> None:
+        problem = posterior._covariance.precision.problem
+        self.space, self.sites = problem.space, problem.sites
+        self.shared, self.solver = shared, solver
+        self.overall = tau is None or (isinstance(tau, str) and tau == "scale")
+        if self.overall or (isinstance(tau, str) and tau == "terms"):
+            entries: Sequence[Any] = [None] * len(self.sites)
+        elif isinstance(tau, str) or len(tau) != len(self.sites):
+            raise ValueError("tau must be 'scale', 'terms', None, or a list with one entry a term")
+        else:
+            entries = tau
+        self.free = [
+            i for i, site in enumerate(self.sites) if site.tilt is None and tau is not None
+        ]
+        self.labels = [_labels(e, site) for e, site in zip(entries, self.sites, strict=True)]
+        batch, real = () if shared else self.space.batch, self.space.reference.real
+        self.factors = [real.new_ones(*batch, int(labels.max()) + 1) for labels in self.labels]
+        self._gains: dict[str, tuple[Tensor, Tensor]] = {}
+        self._own: Posterior | None = None
+
+    def pool(self, values: Tensor) -> Tensor:
+        """Sum over the batch, if its items share their hyperparameters."""
+        batch = tuple(range(len(self.space.batch)))
+        return values.sum(batch) if self.shared and batch else values
+
+    def steps(self, model: SparseLinearModel, posterior: Posterior) -> tuple[list[Tensor], Tensor]:
+        """The change in each log factor, and the imbalance that calls for it."""
+        steps = [torch.zeros_like(factor) for factor in self.factors]
+        if not self.free:
+            return steps, steps[0].sum(-1)
+        fits, spreads = zip(*(self._moments(posterior, i, i) for i in self.free), strict=True)
+        fit, spread = self._joined(fits), self._joined(spreads)
+        plain = all(site.term.offset is None and site.tilt is None for site in self.sites)
+        if self.overall and plain:
+            # The prior holds all n dimensions, so the data took as many as they determine.
+            taken = self._determined(posterior)[..., None]
+            share = taken + spread
+        else:
+            own = self._solve_prior(model)
+            share = self._joined(
+                [add_all(self._moments(own, k, i)) for k, i in enumerate(self.free)]
+            )
+            taken = share - spread
+        # Sampling noise can push the count below zero. The same slack on both sides is harmless.
+        slack = (0.01 * share - taken).clamp_min(0) + 1e-3 * share
+        step = self._damped("tau", ((taken + slack) / (fit + slack)).log().nan_to_num(0))
+        sizes = [self.factors[i].shape[-1] for i in self.free]
+        parts = [step] * len(sizes) if self.overall else step.split(sizes, -1)
+        for i, part in zip(self.free, parts, strict=True):
+            steps[i] = part
+        return steps, (taken - fit).abs().sum(-1) / (fit + slack).sum(-1)
+
+    def noise_step(self, posterior: Posterior) -> tuple[Tensor, Tensor]:
+        """The misfit should equal the measurements less the dimensions that they determine."""
+        problem = posterior._covariance.precision.problem
+        assert problem.likelihood is not None
+        rows = self.pool(problem.likelihood.rows + self.space.for_items(0.0))
+        free = rows - self._determined(posterior)
+        slack = (-free).clamp_min(0) + 1e-2 * rows
+        imbalance = ((self.pool(posterior.history[-1].data_fit) + slack) / (free + slack)).log()
+        return self._damped("noise", imbalance), imbalance.abs()
+
+    def _determined(self, posterior: Posterior) -> Tensor:
+        """tr(XᵀX A⁻¹)/σ². Taken directly, since n − Σz/γ would be mostly sampling noise."""
+        covariance = posterior._covariance
+        likelihood = covariance.precision.problem.likelihood
+        if likelihood is None:
+            return self.pool(self.space.for_items(0.0))
+        block = likelihood.block
+        variance = covariance.variance(block.operator) * likelihood.weight
+        return self.pool(total(variance, block.ndim))
+
+    def _damped(self, name: str, imbalance: Tensor) -> Tensor:
+        """A step whose gain halves when it overshoots, and recovers while it does not."""
+        gain, last = self._gains.get(name, (torch.full_like(imbalance, _GAIN), 0 * imbalance))
+        gain = torch.where(imbalance * last < 0, gain / 2, (gain * 1.3).where(last != 0, gain))
+        self._gains[name] = (gain.clamp_max(2 * _GAIN), imbalance)
+        return (gain * imbalance).clamp(-_LARGEST_STEP, _LARGEST_STEP)
+
+    def advance(self, steps: list[Tensor], posterior: Posterior) -> Posterior:
+        """Take the steps. Returns a warm start whose variances have shrunk with the prior's."""
+        changes = [self._per_group(i, step.exp()) for i, step in enumerate(steps)]
+        self.factors = [f * step.exp() for f, step in zip(self.factors, steps, strict=True)]
+        if self._own is not None:
+            self._own = _narrowed(self._own, [changes[i] for i in self.free])
+        return _narrowed(posterior, changes)
+
+    def applied(self, model: SparseLinearModel, noise_factor: Tensor) -> SparseLinearModel:
+        terms = list(model.terms)
+        for i in self.free:
+            factor = self._per_group(i, self.factors[i])
+            terms[i] = terms[i]._with(rescaled(terms[i].potential, factor))
+        if noise_factor.ndim and model.operator is not None:
+            noise_factor = per_item(noise_factor, len(model.operator.out_shape))
+        noise_std = model.noise_std.detach().to(noise_factor) * noise_factor
+        return SparseLinearModel(model.operator, terms, noise_std)
+
+    def _joined(self, parts: Sequence[Tensor]) -> Tensor:
+        return add_all(parts) if self.overall else torch.cat(list(parts), -1)
+
+    def _per_group(self, index: int, values: Tensor) -> Tensor:
+        if values.shape[-1] == 1:
+            return per_item(values[..., 0], self.sites[index].ndim)
+        return values[..., self.labels[index]]
+
+    def _moments(self, posterior: Posterior, position: int, index: int) -> tuple[Tensor, Tensor]:
+        """Σ|s|²/γ and Σz/γ over each block of term `index`, at `position` in this posterior."""
+        site, labels = self.sites[index], self.labels[index].flatten()
+        s, weight = site.coefficients(posterior.mean), site.live / posterior.gamma[position]
+        member = labels[:, None] == torch.arange(self.factors[index].shape[-1], device=s.device)
+        fit, spread = (
+            self.pool(flatten(values * weight, site.ndim) @ member.to(weight.dtype))
+            for values in (site.dot(s, s), posterior._z[position])
+        )
+        return fit, spread
+
+    def _solve_prior(self, model: SparseLinearModel) -> Posterior:
+        # No measurements, in a form that keeps the unknown's field, device and batch.
+        space = self.space
+        nothing = Selection(space.shape, torch.zeros(0, dtype=torch.long, device="cpu"))
+        prior = SparseLinearModel(nothing, [model.terms[i] for i in self.free])
+        self._own = self.solver(prior, space.reference.new_zeros(*space.batch, 0), init=self._own)
+        return self._own
+
+
+def _narrowed(posterior: Posterior, changes: list[Tensor]) -> Posterior:
+    return replace(
+        posterior, _z=[z / c.square() for z, c in zip(posterior._z, changes, strict=True)]
+    )
+
+
+def _labels(entry: Any, site: Site) -> Tensor:
+    labels, shape = as_tensor(0 if entry is None else entry), site.grouping.shape
+    sizes = zip(reversed(labels.shape), reversed(shape), strict=False)
+    fits = labels.ndim <= len(shape) and all(size in (1, full) for size, full in sizes)
+    if labels.is_floating_point() or not fits or bool((labels < 0).any()):
+        raise ValueError(f"block labels must be integers from 0 that broadcast to {shape}")
+    return labels.long().to(site.size.device).expand(shape)
