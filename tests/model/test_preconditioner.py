@@ -66,7 +66,6 @@ def test_it_is_exact_for_circular_convolutions(operator):
     ],
     ids=["zero", "valid", "super-resolution", "tomography", "matrix", "mri"],
 )
-def test_it_saves_steps(problem, request):
+def test_it_saves_steps(problem):
     fast, plain = steps(*problem())
-    print(request.node.name, fast, plain)
     assert fast < plain

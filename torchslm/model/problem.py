@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchslm._checks import batch_over, common_batch
-from torchslm._tensors import Shape, add_all, as_complex, as_float, batch_of
+from torchslm._tensors import Shape, abs2, add_all, as_complex, as_float, batch_of
 from torchslm.model.block import Block
 from torchslm.model.likelihood import Likelihood
 from torchslm.model.model import SparseLinearModel
@@ -65,6 +65,10 @@ class Problem:
             site.block.adjoint(site.force(site.coefficients(u), width))
             for site, width in zip(self.sites, gamma, strict=True)
         )
+
+    def squares(self, u: Tensor) -> list[Tensor]:
+        """|s|² for each term's groups."""
+        return [site.grouping.sum(abs2(site.coefficients(u))) for site in self.sites]
 
     def misfit(self, u: Tensor) -> Tensor:
         return self.space.for_items(0.0) if self.likelihood is None else self.likelihood.misfit(u)

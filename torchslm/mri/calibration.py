@@ -14,9 +14,11 @@ from torchslm.solvers import Posterior
 from torchslm.variances import Sampling
 from torchslm.variances.sampling import Draws
 
-# Errors have heavier tails than a Gaussian, so 90% of them lie within less than 1.645 times their
-# root mean square. One value serves all the scans of the accuracy benchmark.
-_TAILS = 0.8
+# Fitted to the coverage of 20 of the accuracy benchmark's 30 cases, the same for all of them. The
+# held-out samples lie further out than most of the missing energy, the more so the fewer there are.
+_SIZE, _SHARE_POWER, _DETAIL_POWER = 0.78, -0.3, 0.625
+# The model's own forecast counts as much as this many held-out lines.
+_PRIOR_LINES = 4
 _FEWEST_TO_SPLIT = 8
 
 
@@ -24,15 +26,18 @@ def calibrated_std(fit: ScanModel, mode: Tensor, posterior: Posterior) -> tuple[
     """The standard deviation of the image's magnitude, and whether its solves converged.
 
     The model's variance is corrected in size by how well it predicts held-out samples, and in place
-    by the image's local detail. Neither touches the part that is plain measurement noise.
+    by the image's local detail. It never falls below the noise that the measured samples carry.
     """
     variance = _smooth(_magnitude_variance(posterior), 1.0)
     noise = per_item(fit.scan.share * fit.noise_std.square(), 2).minimum(variance)
     if bool(fit.scan.mask.all()):
         return variance.sqrt(), True
     size, converged = _held_out_ratio(fit, posterior)
-    factor = _TAILS * per_item(size, 2) * _detail(fit, mode)
-    return (variance * factor ** (1 - ratio(noise, variance))).maximum(noise).sqrt(), converged
+    factor = per_item(_SIZE * fit.scan.share**_SHARE_POWER * size, 2) * _detail(fit, mode)
+    variance = variance * factor ** (1 - ratio(noise, variance))
+    # Users add the noise of a full scan. The measured share of it is in both the image and that
+    # scan, so it cancels in their difference where the sum would count it twice.
+    return (variance - 2 * noise).maximum(noise).sqrt(), converged
 
 
 def _magnitude_variance(posterior: Posterior) -> Tensor:
@@ -66,6 +71,8 @@ def _held_out_ratio(fit: ScanModel, posterior: Posterior) -> tuple[Tensor, bool]
     forecast = total(covariance.variance(predictor), 2)
     # The limits keep an estimate that is mostly noise from doing much harm.
     size = torch.where(forecast > 0, actual / forecast, 1).clamp(0.1, 10)
+    lines = total(held, 2).to(size.dtype)
+    size = size ** (lines / (lines + _PRIOR_LINES))
     return size, mode.converged and bool(covariance.converged.all())
 
 
@@ -91,7 +98,8 @@ def _detail(fit: ScanModel, mode: Tensor) -> Tensor:
     energy = _smooth(abs2(Differences(fit.scan.shape)(mode)).sum(-3), 3.0)
     # Measured noise alone gives about twice its variance in each part, along the full axis.
     noise = per_item(4 * fit.scan.share * fit.noise_std.square(), 2)
-    size = (energy - noise).maximum(noise / 4).sqrt()
+    size = (energy - noise).maximum(noise / 4)
+    size = (size / noise) ** _DETAIL_POWER
     inside = foreground(mode)
     mean = per_item(ratio(total(size * inside, 2), total(inside, 2)), 2)
     return torch.where(mean > 0, size / mean, 1)

@@ -70,12 +70,15 @@ def _from_quiet_rows(kspace: Tensor, mask: Tensor) -> tuple[Tensor, bool] | None
     # The median keeps the few central lines from outweighing the rest.
     level = inner.median(1).values
     quiet = level <= 2 * level.kthvalue(max(int(_QUIET_SHARE * len(rows)), 1) // 2 + 1).values
-    # Noise is about flat near the centre even under a filter, where tissue falls off steeply.
+    near, far = inner[quiet].median(), outer[quiet].median()
+    if bool(near <= 1.5 * far):
+        return power[quiet].median() / math.log(2), True
+    # The power falls outwards. Under a filter it starts flat, where tissue falls at once.
     first, second = (part.median() for part in inner[quiet].tensor_split(2, dim=1))
-    if bool(inner[quiet].median() > 1.5 * outer[quiet].median()) and bool(first > 1.15 * second):
-        return outer[quiet].median() / math.log(2), False
-    # A ghost or an offset may sit on the few central lines.
-    return power[quiet].mean(0).clamp_max(3 * inner[quiet].median()).mean(), True
+    if bool(first > 1.15 * second):
+        return far / math.log(2), False
+    # The limit is for a ghost or an offset on the few central lines.
+    return power[quiet].mean(0).clamp_max(3 * near).mean(), True
 
 
 def _from_outer_samples(kspace: Tensor, mask: Tensor) -> Tensor:

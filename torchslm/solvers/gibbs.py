@@ -66,11 +66,8 @@ class Gibbs:
         draws = u.new_empty(self.samples, *u.shape)
         for index in range(self.burn_in + self.samples):
             started = time.perf_counter()
-            gamma = [
-                s.potential._draw_gamma(x, generator) for s, x in zip(sites, squares, strict=True)
-            ]
-            u, converged, cg_steps = _draw(problem, gamma, u, generator)
-            squares = [site.dot(*[site.coefficients(u)] * 2) for site in sites]
+            u, converged, cg_steps = sweep(problem, squares, u, generator)
+            squares = problem.squares(u)
             if index >= self.burn_in:
                 draws[index - self.burn_in], solved = u, solved & converged
             failed = like(~converged.all(0), u)
@@ -101,11 +98,12 @@ class Gibbs:
         )
 
 
-def _draw(
-    problem: Problem, gamma: list[Tensor], u: Tensor, generator: torch.Generator
+def sweep(
+    problem: Problem, squares: list[Tensor], u: Tensor, generator: torch.Generator
 ) -> tuple[Tensor, Tensor, int]:
-    """A draw of u given γ, found as a step from the last one."""
-    space = problem.space
+    """Draw γ given each group's squared norm, then u given γ, as a step from the last `u`."""
+    space, terms = problem.space, zip(problem.sites, squares, strict=True)
+    gamma = [site.potential._draw_gamma(x, generator) for site, x in terms]
     precision = Precision(problem, [1 / width for width in gamma])
     noise = [
         white_noise((*space.batch, *block.operator.out_shape), block.reference, generator)

@@ -43,11 +43,19 @@ def test_noise_and_scale_are_recovered_from_data_drawn_from_the_model(kind, star
         operator = Stack([Fourier(SHAPE, randn(48, seed=seed) > 0) for seed in (1, 2)])
     y = measure(operator, draw(3.0, 0, kind == "fourier"), 0.1, 5)
     model = SparseLinearModel(operator, [Term(WAVELET, Laplace(start_tau))], start_noise)
-    learned = learn(model, y, solver=SOLVER)
+    learned = learn(model, y, solver=SOLVER, gibbs_steps=60)
     assert learned.converged
     assert learned.model.noise_std.item() == pytest.approx(0.1, rel=0.15)
     assert learned.model.terms[0].potential.tau.item() == pytest.approx(3.0, rel=0.15)
     assert model.terms[0].potential.tau == start_tau
+
+
+def test_the_bound_alone_finds_the_noise_and_a_tau_that_is_too_small_within_its_limit():
+    operator = Stack([Fourier(SHAPE, randn(48, seed=seed) > 0) for seed in (1, 2)])
+    y = measure(operator, draw(3.0, 0, True), 0.1, 5)
+    learned = learn(SparseLinearModel(operator, [Term(WAVELET, Laplace(1.0))]), y, solver=SOLVER)
+    assert learned.model.noise_std.item() == pytest.approx(0.1, rel=0.15)
+    assert 0.95 * (2 / 3) ** 0.5 < learned.factors[0].item() / 3 < 1
 
 
 def test_level_weights_are_recovered_jointly_from_a_training_set():

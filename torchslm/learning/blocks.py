@@ -1,110 +1,25 @@
-"""Hyperparameters from the evidence."""
+"""The fixed-point equations of the variational evidence."""
 
 import math
-import time
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchslm._checks import count, tolerance
 from torchslm._tensors import add_all, as_tensor, flatten, per_item, total
-from torchslm.callbacks import Step
 from torchslm.model import SparseLinearModel
 from torchslm.model.site import Site
 from torchslm.operators import Selection
 from torchslm.potentials.rescaled import rescaled
 from torchslm.solvers import DoubleLoop, Posterior
-from torchslm.solvers.reporting import conclude, tolerance_advice
-
-__all__ = ["Learned", "learn"]
 
 _GAIN = 0.7
 _LARGEST_STEP = math.log(4)
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
-class Learned:
-    model: SparseLinearModel
-    """A new model with the learned `noise_std` and τ. It shares the old one's operators."""
-    posterior: Posterior
-    factors: tuple[Tensor, ...]
-    """For each term, how much narrower each of its blocks became: t(s) is now t(factor·s)."""
-    converged: bool
-    history: tuple[Step, ...] = field(repr=False)
-
-
-@torch.no_grad()
-def learn(
-    model: SparseLinearModel,
-    y: Any,
-    *,
-    noise: bool = True,
-    tau: str | Sequence[Any] | None = "scale",
-    shared: bool = True,
-    solver: DoubleLoop | None = None,
-    tol: float = 0.02,
-    max_iter: int = 100,
-) -> Learned:
-    """Maximise the bound on log Z, less the log normaliser of the prior.
-
-    Without that normaliser τ would go to zero. For one overall scale it is exact. For relative
-    weights it is the prior's own variational bound, which costs a second solve in each iteration.
-    Bernoulli terms are likelihoods, and stay as they are.
-
-    Args:
-        noise: learn one factor on `noise_std`.
-        tau: "scale" learns one factor for the whole prior, "terms" one for each term, and None
-            none. A list with an entry for each term learns one for each block: an entry is None for
-            a single block, or labels 0, 1, … that broadcast over the term's groups, such as
-            ``wavelet.level_map()``.
-        shared: fit a batch jointly, as a training set. Otherwise each item gets its own values.
-        solver: refits the posterior from a warm start in each iteration.
-        tol: the relative imbalance of the stationarity conditions at which to stop.
-
-    >>> from torchslm import Term
-    >>> from torchslm.operators import Identity
-    >>> from torchslm.potentials import Gaussian
-    >>> model = SparseLinearModel(Identity(2), [Term(Identity(2), Gaussian(1.0))], noise_std=3.0)
-    >>> learned = learn(model, torch.tensor([5.0, -5.0]), noise=False, tol=1e-4)
-    >>> learned.model.terms[0].potential.tau.round(decimals=3)
-    tensor([0.2500])
-    """
-    tolerance(tol)
-    solver = DoubleLoop(tol=0.05) if solver is None else solver
-    noise = noise and model.operator is not None
-    started, posterior = time.perf_counter(), solver(model, y)
-    prior = _Prior(posterior, tau, shared, replace(solver, callbacks=()))
-    noise_factor = prior.pool(prior.space.for_items(0.0)).exp()
-    fitted, history = model, []
-    for index in range(count(max_iter, "max_iter")):
-        steps, residual = prior.steps(fitted, posterior)
-        noise_step, imbalance = prior.noise_step(posterior) if noise else [0 * residual] * 2
-        residual = residual.maximum(imbalance)
-        seconds, cg_steps = time.perf_counter() - started, posterior.history[-1].cg_steps
-        history.append(Step(index=index, residual=residual, cg_steps=cg_steps, seconds=seconds))
-        active = residual > tol
-        if not bool(active.any()) or index + 1 == max_iter:
-            break
-        started = time.perf_counter()
-        noise_factor = noise_factor * (noise_step * active).exp()
-        posterior = prior.advance([step * active[..., None] for step in steps], posterior)
-        fitted = prior.applied(model, noise_factor)
-        posterior = solver(fitted, y, init=posterior)
-    advice = tolerance_advice(residual, tol, prior.space.eps)
-    converged = conclude((), residual <= tol, "learn", len(history), advice)
-    return Learned(
-        model=fitted,
-        posterior=posterior,
-        factors=tuple(prior.factors),
-        converged=converged and posterior.converged,
-        history=tuple(history),
-    )
-
-
-class _Prior:
+class Blocks:
     """The blocks of the prior, their factors, and the fixed-point equations for them.
 
     The evidence is stationary in a block's factor when Σ|s|²/γ equals the number of dimensions that
@@ -129,6 +44,13 @@ class _Prior:
         self.labels = [_labels(e, site) for e, site in zip(entries, self.sites, strict=True)]
         batch, real = () if shared else self.space.batch, self.space.reference.real
         self.factors = [real.new_ones(*batch, int(labels.max()) + 1) for labels in self.labels]
+        self.noise_factor = real.new_ones(batch)
+        rows = 0 if problem.likelihood is None else problem.likelihood.rows
+        self.rows = self.pool(rows + self.space.for_items(0.0))
+        # Whether the prior's normaliser is exactly proportional to the scale's n-th power.
+        self.is_plain = self.overall and all(
+            site.term.offset is None and site.tilt is None for site in self.sites
+        )
         self._gains: dict[str, tuple[Tensor, Tensor]] = {}
         self._own: Posterior | None = None
 
@@ -144,8 +66,7 @@ class _Prior:
             return steps, steps[0].sum(-1)
         fits, spreads = zip(*(self._moments(posterior, i, i) for i in self.free), strict=True)
         fit, spread = self._joined(fits), self._joined(spreads)
-        plain = all(site.term.offset is None and site.tilt is None for site in self.sites)
-        if self.overall and plain:
+        if self.is_plain:
             # The prior holds all n dimensions, so the data took as many as they determine.
             taken = self._determined(posterior)[..., None]
             share = taken + spread
@@ -166,11 +87,8 @@ class _Prior:
 
     def noise_step(self, posterior: Posterior) -> tuple[Tensor, Tensor]:
         """The misfit should equal the measurements less the dimensions that they determine."""
-        problem = posterior._covariance.precision.problem
-        assert problem.likelihood is not None
-        rows = self.pool(problem.likelihood.rows + self.space.for_items(0.0))
-        free = rows - self._determined(posterior)
-        slack = (-free).clamp_min(0) + 1e-2 * rows
+        free = self.rows - self._determined(posterior)
+        slack = (-free).clamp_min(0) + 1e-2 * self.rows
         imbalance = ((self.pool(posterior.history[-1].data_fit) + slack) / (free + slack)).log()
         return self._damped("noise", imbalance), imbalance.abs()
 
@@ -199,8 +117,8 @@ class _Prior:
             self._own = _narrowed(self._own, [changes[i] for i in self.free])
         return _narrowed(posterior, changes)
 
-    def applied(self, model: SparseLinearModel, noise_factor: Tensor) -> SparseLinearModel:
-        terms = list(model.terms)
+    def applied(self, model: SparseLinearModel) -> SparseLinearModel:
+        terms, noise_factor = list(model.terms), self.noise_factor
         for i in self.free:
             factor = self._per_group(i, self.factors[i])
             terms[i] = terms[i]._with(rescaled(terms[i].potential, factor))
