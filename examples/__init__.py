@@ -1,0 +1,1 @@
+"""Short examples. Run each as ``python -m examples.NAME``."""

@@ -1,0 +1,40 @@
+import numpy as np
+import pytest
+import pywt
+from matplotlib.image import imread, imsave
+
+from examples import active_learning, deblur, super_resolution, tomography
+from examples.paper import bounds, designs, student, variances
+from tests.helpers import noisy_kspace
+
+
+@pytest.mark.parametrize(
+    ("example", "ours", "baseline"),
+    [
+        (deblur, "posterior mean", "blurred"),
+        (super_resolution, "posterior mean", "bicubic"),
+        (tomography, "designed", "random"),
+        (active_learning, "active", "random"),
+    ],
+)
+def test_an_example_beats_its_baseline_and_leaves_a_plot(tmp_path, example, ours, baseline):
+    errors = example.main(["--small", "--out", str(tmp_path)])
+    assert errors[ours] < errors[baseline]
+    (plot,) = tmp_path.glob("*.png")
+    assert np.std(imread(plot)) > 0.05
+
+
+def test_a_users_own_colour_photograph(tmp_path):
+    imsave(tmp_path / "own.png", pywt.data.ascent()[:200, :250], cmap="copper")
+    errors = deblur.main(["--small", "--out", str(tmp_path), "--image", str(tmp_path / "own.png")])
+    assert errors["posterior mean"] < errors["blurred"]
+
+
+@pytest.mark.parametrize("experiment", [bounds, student, variances, designs])
+def test_the_papers_experiments_take_any_scan(tmp_path, experiment):
+    np.save(tmp_path / "scan.npy", noisy_kspace(8, 16).numpy())
+    panels = experiment.main([str(tmp_path / "scan.npy"), "--out", str(tmp_path)])
+    errors = next(curves for title, curves in panels.items() if title.startswith("error"))
+    assert len(errors) >= 4
+    assert all(0 < value < 1 for curve in errors.values() for value in curve)
+    assert len(list(tmp_path.glob("*.png"))) == 1
