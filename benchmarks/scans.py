@@ -1,0 +1,48 @@
+"""The scans and masks that the benchmarks use."""
+
+import os
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from torchslm import mri
+from torchslm.io import read_array
+from torchslm.mri.simulation import simulate_kspace
+
+
+def _read(name: str, key: str | None = None) -> Tensor:
+    if not os.environ.get("TORCHSLM_DATA"):
+        raise SystemExit("set TORCHSLM_DATA to the folder of reference data")
+    return read_array(Path(os.environ["TORCHSLM_DATA"]) / "mri" / name, key=key)
+
+
+def sagittal() -> Tensor:
+    return _read("brain_sagittal.mat").cfloat()
+
+
+def benchmark_mask() -> Tensor:
+    return _read("mask_64_of_256.npy")
+
+
+def single_coil_scans() -> dict[str, Tensor]:
+    """Fully sampled k-space by name."""
+    coils = _read("brain_4coil_images.mat").cfloat()
+    # The first principal component of the coils is what one larger coil would have seen.
+    virtual = coils @ torch.linalg.svd(coils.flatten(0, 1), full_matrices=False).Vh[0].conj()
+    scans = {
+        "sagittal head": sagittal(),
+        "4-coil brain": mri.to_kspace(virtual),
+        "32-coil brain": mri.to_kspace(_read("brain_32coil_maps.mat", "xGT")),
+    }
+    for index, magnitude in enumerate(_read("head_magnitude_slices.npy").float()):
+        # Noise from 0.5% to 4% of the brightness, so that no default suits just one level.
+        noise = 0.005 * 2 ** (index % 4)
+        scans[f"slice {index}"] = simulate_kspace(magnitude, noise=noise, seed=index)
+    return scans
+
+
+def mask_for(width: int, acceleration: int, seed: int) -> Tensor:
+    """Half of the lines in the centre, and half at random with variable density."""
+    lines = round(width / acceleration)
+    return mri.masks.variable_density(width, lines, center=lines // 2, power=4, seed=seed)
