@@ -16,7 +16,7 @@ from torchslm.variances.sampling import Draws
 
 # Fitted to the coverage of 20 of the accuracy benchmark's 30 cases, the same for all of them. The
 # held-out samples lie further out than most of the missing energy, the more so the fewer there are.
-_SIZE, _SHARE_POWER, _DETAIL_POWER = 0.78, -0.3, 0.625
+_SIZE, _SHARE_POWER, _DETAIL_POWER = 0.76, -0.3, 0.625
 # The model's own forecast counts as much as this many held-out lines.
 _PRIOR_LINES = 4
 _FEWEST_TO_SPLIT = 8
@@ -77,7 +77,7 @@ def _held_out_ratio(fit: ScanModel, posterior: Posterior) -> tuple[Tensor, bool]
 
 
 def _held_out(scan: Scan) -> Tensor:
-    """Lines or points like the missing ones: the outermost eighth, and a third of the outer half."""
+    """Samples like the missing ones: the outermost eighth, and a third of the outer half."""
     sizes, device = scan.mask.shape[-2:], scan.mask.device
     rows, columns = ((torch.arange(n, device=device) - n // 2) / n for n in sizes)
     radius = rows[:, None].hypot(columns).flatten()

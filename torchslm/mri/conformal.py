@@ -50,9 +50,10 @@ def conformal_factor(
             weights.append(torch.full_like(scores[-1], 1 / len(scores[-1])))
     needed = level * (len(scores) + guarantee)
     if needed >= len(scores) - 1e-9:
+        fewest = math.floor(level / (1 - level) + 1e-9) + 1
         raise ValueError(
-            f"a guarantee at level {level} needs {math.floor(level / (1 - level) + 1e-9) + 1} slices, "
-            f"not {len(scores)}; add scans, or pass guarantee=False"
+            f"a guarantee at level {level} needs {fewest} slices, not {len(scores)}; "
+            "add scans, or pass guarantee=False"
         )
     ordered, order = torch.cat(scores).sort()
     covered = torch.cat(weights)[order].cumsum(0)

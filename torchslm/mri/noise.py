@@ -56,8 +56,8 @@ def _acquired(kspace: Tensor) -> Tensor:
 def _from_quiet_rows(kspace: Tensor, mask: Tensor) -> tuple[Tensor, bool] | None:
     """For a mask of columns: the power in the image's quietest rows, and whether they are empty.
 
-    Undersampling columns moves nothing between rows. Empty rows serve at any signal-to-noise ratio, and
-    under a filter they give the level averaged over the samples.
+    Undersampling columns moves nothing between rows. Empty rows serve at any signal-to-noise
+    ratio, and under a filter they give the level averaged over the samples.
     """
     rows, columns = mask.any(1), mask.any(0)
     if int(columns.sum()) < 8 or not torch.equal(mask, rows[:, None] & columns):

@@ -54,7 +54,8 @@ def minimise(
             scale, floor = _scales(hessian, penalties)
         norm = hessian.preconditioner.norm(gradient)
         residual = torch.where(norm <= floor, 0, norm / scale)
-        active = active & (residual > tol)
+        # A small residual can hide an error in a few coefficients, and one step is cheap.
+        active = active & (residual > (tol if steps else tol / 10))
         if steps == _MAX_STEPS or not bool(active.any()):
             widths = [penalty.width for penalty in penalties]
             return InnerSolution(u, coefficients, widths, residual, steps, cg_steps)
