@@ -3,41 +3,35 @@
 import torch
 from torch import Tensor
 
-from torchslm._tensors import abs2, per_item, ratio, total
-from torchslm.model.precision import Precision
-from torchslm.model.problem import Problem
+from torchslm._tensors import abs2, like, per_item, ratio, total
+from torchslm.model.groups import Grouping
 from torchslm.mri.metrics import foreground
-from torchslm.mri.scan import Scan
 from torchslm.mri.scan_model import ScanModel
 from torchslm.operators import Convolution, Differences
 from torchslm.solvers import Posterior
-from torchslm.variances import Sampling
 from torchslm.variances.sampling import Draws
 
-# Fitted to the coverage of 20 of the accuracy benchmark's 30 cases, the same for all of them. The
-# held-out samples lie further out than most of the missing energy, the more so the fewer there are.
-_SIZE, _SHARE_POWER, _DETAIL_POWER = 0.76, -0.3, 0.625
-# The model's own forecast counts as much as this many held-out lines.
-_PRIOR_LINES = 4
-_FEWEST_TO_SPLIT = 8
+# Fitted once, to the coverage on eight scans under four kinds of mask; see docs/benchmarks.md.
+_SIZE, _SPECTRUM_POWER, _SHARE_POWER, _DETAIL_POWER = 0.235, 1.2, -0.9, 0.625
 
 
-def calibrated_std(fit: ScanModel, mode: Tensor, posterior: Posterior) -> tuple[Tensor, bool]:
-    """The standard deviation of the image's magnitude, and whether its solves converged.
+def calibrated_std(fit: ScanModel, mode: Tensor, posterior: Posterior) -> Tensor:
+    """The standard deviation of the image's magnitude.
 
-    The model's variance is corrected in size by how well it predicts held-out samples, and in place
-    by the image's local detail. It never falls below the noise that the measured samples carry.
+    The model's variance is corrected in size by the scan's own power spectrum, and in place by the
+    image's local detail. It never falls below the noise that the measured samples carry.
     """
     variance = _smooth(_magnitude_variance(posterior), 1.0)
     noise = per_item(fit.scan.share * fit.noise_std.square(), 2).minimum(variance)
     if bool(fit.scan.mask.all()):
-        return variance.sqrt(), True
-    size, converged = _held_out_ratio(fit, posterior)
-    factor = per_item(_SIZE * fit.scan.share**_SHARE_POWER * size, 2) * _detail(fit, mode)
+        return variance.sqrt()
+    # The more was measured, the more of the missing power the prior recovers.
+    size = _SIZE * _missing_power(fit, posterior) ** _SPECTRUM_POWER * fit.scan.share**_SHARE_POWER
+    factor = per_item(size, 2) * _detail(fit, mode)
     variance = variance * factor ** (1 - ratio(noise, variance))
     # Users add the noise of a full scan. The measured share of it is in both the image and that
     # scan, so it cancels in their difference where the sum would count it twice.
-    return (variance - 2 * noise).maximum(noise).sqrt(), converged
+    return (variance - 2 * noise).maximum(noise).sqrt()
 
 
 def _magnitude_variance(posterior: Posterior) -> Tensor:
@@ -54,40 +48,25 @@ def _magnitude_variance(posterior: Posterior) -> Tensor:
     return (second - first.square()).clamp_min(0)
 
 
-def _held_out_ratio(fit: ScanModel, posterior: Posterior) -> tuple[Tensor, bool]:
-    """The squared error of predicting samples that were left out, over the model's forecast."""
+def _missing_power(fit: ScanModel, posterior: Posterior) -> Tensor:
+    """The signal power outside the mask, over the variance that the model gives those samples.
+
+    A missing sample is taken to have the mean power of the measured ones at its distance from the
+    centre. Lines cross all distances, so this sees the frequencies where the missing power lies.
+    Holding out lines does not: under a mask of uniform density they are nearly all far out.
+    """
     scan = fit.scan
-    held = _held_out(scan)
-    kept, predictor = scan.mask & ~held, fit.encoding(held)
-    mode = fit.mode(kept)
-    noise = fit.noise_std.square()
-    actual = total(abs2(scan.kspace * held - predictor(mode.mean)), 2)
-    actual = actual - 2 * noise * total(held.expand_as(scan.kspace), 2)
-
-    precision = posterior._covariance.precision
-    model = fit.model([site.term for site in precision.problem.sites], kept)
-    without = Precision(Problem(model, scan.kspace), precision.weights)
-    covariance = Sampling(4, tol=0.03)._fit(without, None)
-    forecast = total(covariance.variance(predictor), 2)
-    # The limits keep an estimate that is mostly noise from doing much harm.
-    size = torch.where(forecast > 0, actual / forecast, 1).clamp(0.1, 10)
-    lines = total(held, 2).to(size.dtype)
-    size = size ** (lines / (lines + _PRIOR_LINES))
-    return size, mode.converged and bool(covariance.converged.all())
-
-
-def _held_out(scan: Scan) -> Tensor:
-    """Samples like the missing ones: the outermost eighth, and a third of the outer half."""
-    sizes, device = scan.mask.shape[-2:], scan.mask.device
-    rows, columns = ((torch.arange(n, device=device) - n // 2) / n for n in sizes)
-    radius = rows[:, None].hypot(columns).flatten()
-    masks = scan.mask.reshape(-1, len(radius))
-    order = radius.argsort(descending=True, stable=True)
-    rank = torch.empty_like(masks, dtype=torch.long)
-    rank[:, order] = masks[:, order].cumsum(-1) - 1
-    count = masks.sum(-1, keepdim=True)
-    held = (rank < count // 8) | ((rank < count // 2) & (rank % 3 == 0))
-    return (masks & held & (count >= _FEWEST_TO_SPLIT)).reshape(scan.mask.shape)
+    rows, columns = ((torch.arange(n, device=scan.mask.device) - n // 2) / n for n in scan.shape)
+    # Three rings to the octave.
+    ring = (3 * (1 + 64 * rows[:, None].hypot(columns)).log2()).long()
+    rings = Grouping(ring, scan.shape)
+    measured = like(scan.mask.expand_as(scan.kspace), scan.kspace)
+    count, missing = rings.sum(measured), rings.sum(1 - measured)
+    power = ratio(rings.sum(abs2(scan.kspace)), count) - 2 * fit.noise_std[..., None].square()
+    forecast = rings.sum(posterior.predict(fit.encoding(None)).variance * (1 - measured))
+    actual = torch.where(count > 0, missing * power.clamp_min(0), forecast)
+    # The limits keep a spectrum that is far from round from doing much harm.
+    return ratio(actual.sum(-1), forecast.sum(-1)).clamp(0.1, 10)
 
 
 def _detail(fit: ScanModel, mode: Tensor) -> Tensor:

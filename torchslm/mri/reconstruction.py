@@ -90,8 +90,8 @@ def reconstruct(
         learned = learn(start, y, noise=False, shared=False, solver=rough, tol=0.1)
         solver = DoubleLoop(variances=Sampling(), tol=0.07, callbacks=callbacks)
         model, posterior = learned.model, solver(learned.model, y, init=learned.posterior)
-        std, calibrated = calibrated_std(fit, mode.mean, posterior)
-        converged = converged and learned.converged and posterior.converged and calibrated
+        std = calibrated_std(fit, mode.mean, posterior)
+        converged = converged and learned.converged and posterior.converged
     return Reconstruction(
         image=fit.phase * mode.mean,
         std=std,

@@ -1,5 +1,6 @@
 """The sparse linear model of a scan."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,6 +8,7 @@ from torch import Tensor
 
 from torchslm._checks import require_positive
 from torchslm._tensors import add_all, as_tensor, like, per_item
+from torchslm.callbacks import Callback
 from torchslm.model import SparseLinearModel, Term
 from torchslm.mri.noise import estimate_noise
 from torchslm.mri.phase import estimate_phase
@@ -36,13 +38,13 @@ class ScanModel:
     def encoding(self, mask: Tensor | None) -> LinearOperator:
         return Fourier(self.scan.shape, mask) @ Diagonal(self.phase, shape=self.scan.shape)
 
-    def model(self, terms: list[Term], mask: Tensor | None = None) -> SparseLinearModel:
-        encoding = self.encoding(self.scan.mask if mask is None else mask)
+    def model(self, terms: list[Term]) -> SparseLinearModel:
+        encoding = self.encoding(self.scan.mask)
         return SparseLinearModel(encoding, terms, per_item(self.noise_std, 2))
 
-    def mode(self, mask: Tensor | None = None, **options: Any) -> Estimate:
+    def mode(self, callbacks: Sequence[Callback] = ()) -> Estimate:
         """The MAP image. Weights this weak keep it within the noise of the measured samples."""
-        return MAP(tol=2e-2, **options)(self.model(self.terms, mask), self.scan.kspace)
+        return MAP(tol=2e-2, callbacks=callbacks)(self.model(self.terms), self.scan.kspace)
 
     def fitted_terms(self, mode: Tensor) -> list[Term]:
         """The prior at about the scale that the evidence favours, which is where learning starts.
