@@ -8,7 +8,7 @@ demo: $(READY)
 	$(BIN)/torchslm demo --out out/demo
 
 test: $(READY)
-	$(BIN)/pytest
+	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2
 
 lint: $(READY)
 	$(BIN)/ruff check .

@@ -46,3 +46,25 @@ def mask_for(width: int, acceleration: int, seed: int) -> Tensor:
     """Half of the lines in the centre, and half at random with variable density."""
     lines = round(width / acceleration)
     return mri.masks.variable_density(width, lines, center=lines // 2, power=4, seed=seed)
+
+
+def magnitudes() -> Tensor:
+    return _read("head_magnitude_slices.npy").float()
+
+
+def four_coils() -> Tensor:
+    return mri.to_kspace(_read("brain_4coil_images.mat").cfloat().permute(2, 0, 1))
+
+
+def ring_of_coils(coils: int, shape: tuple[int, ...]) -> Tensor:
+    """Simulated maps of unit norm, from wires round the last two axes."""
+    y, x = torch.meshgrid(*(torch.linspace(-1, 1, n) for n in shape[-2:]), indexing="ij")
+    wires = torch.polar(torch.tensor(1.6), torch.arange(coils) * 2 * torch.pi / coils)
+    maps = 1 / (torch.complex(x, y) - wires[:, None, None])
+    maps = maps / maps.norm(dim=0)
+    return maps.reshape(coils, *(1,) * (len(shape) - 2), *shape[-2:]).expand(coils, *shape)
+
+
+def with_noise(kspace: Tensor, std: float, seed: int = 0) -> Tensor:
+    generator = torch.Generator().manual_seed(seed)
+    return kspace + std * 2**0.5 * torch.randn(kspace.shape, dtype=kspace.dtype, generator=generator)

@@ -133,16 +133,21 @@ def white_noise(shape: Shape, reference: Tensor, generator: torch.Generator) -> 
     """Gaussian noise of the type of `reference`, with unit variance in each real component."""
     size = (*shape, 2) if reference.is_complex() else shape
     noise = torch.randn(size, generator=generator, device=generator.device, dtype=torch.float32)
-    return _noise_like(noise, reference)
+    return noise_like(noise, reference)
 
 
 def sign_noise(shape: Shape, reference: Tensor, generator: torch.Generator) -> Tensor:
     """As `white_noise`, but ±1: the same covariance, and less spread in quadratic forms."""
+    return noise_like(signs(shape, reference, generator), reference)
+
+
+def signs(shape: Shape, reference: Tensor, generator: torch.Generator) -> Tensor:
+    """The numbers of `sign_noise` as bytes, which `noise_like` expands."""
     size = (*shape, 2) if reference.is_complex() else shape
     bits = torch.randint(2, size, generator=generator, device=generator.device, dtype=torch.int8)
-    return _noise_like(2 * bits - 1, reference)
+    return bits.mul_(2).sub_(1).to(reference.device)
 
 
-def _noise_like(noise: Tensor, reference: Tensor) -> Tensor:
+def noise_like(noise: Tensor, reference: Tensor) -> Tensor:
     noise = like(noise, reference)
     return torch.view_as_complex(noise) if reference.is_complex() else noise

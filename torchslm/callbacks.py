@@ -1,5 +1,6 @@
 """What solvers and designs report as they run, and the base class that receives it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from torch import Tensor
@@ -53,6 +54,7 @@ class Round:
     total: int
     """The number of rounds that the design will have at the end of this run."""
     choice: int
+    """The candidate chosen; the first of them, where a round chooses many."""
     scores: Tensor
     """The score of each candidate before the choice; −inf for those already measured."""
     mask: Tensor
@@ -72,6 +74,9 @@ class Callback:
 
     def on_round(self, round: Round) -> None:
         """After each round of a design."""
+
+    def on_slices(self, indices: Sequence[int], total: int) -> None:
+        """Before the slices `indices` of a stack are solved, of `total` for this process."""
 
     def on_end(self) -> None:
         """When a solve is over."""

@@ -11,13 +11,15 @@ from torchslm.cli.arguments import parser
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = parser().parse_args(argv)
     # Imported late, so that --help and usage errors need not wait for plotting libraries.
-    from torchslm.cli import commands
+    from torchslm.cli import design, reconstruct
+    from torchslm.cli.worker import working_on
 
+    command = reconstruct if arguments.command == "reconstruct" else design
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), working_on(arguments.device) as worker:
             warnings.showwarning = _show_warning
-            getattr(commands, arguments.command)(arguments)
-    except (ValueError, OSError) as error:
+            command.run(arguments, worker)
+    except (ValueError, OSError, ImportError) as error:
         print(f"torchslm: error: {error}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:

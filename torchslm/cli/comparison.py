@@ -1,34 +1,74 @@
 """The error curves of the report."""
 
+import math
+from typing import Any
+
+import torch
 from torch import Tensor
 
 from torchslm import mri
+from torchslm.cli.views import fully_sampled_image, selecting
+from torchslm.design import Plan
+from torchslm.io import ScanFile
 from torchslm.monitor.progress import progress
 from torchslm.monitor.report import Curve
 from torchslm.mri.baselines import BASELINES
 
+Masks = dict[str, dict[int, Tensor]]
 
-def error_curves(
-    kspace: Tensor, own: dict[str, dict[int, Tensor]], counts: list[int], center: int, prior: str
+
+def design_curves(
+    scan: ScanFile, plan: Plan, unit: str, center: int, prior: str
 ) -> dict[str, Curve]:
-    """The error on one fully sampled slice, for our `own` masks and for the baselines."""
-    width, truth = kspace.shape[-1], mri.to_image(kspace[0])
-    masks = own | {
+    """The errors of a design's prefixes on one fully sampled slice, beside the baselines'."""
+    total, start = len(plan.order), center**2 if unit == "points" else center
+    # One reconstruction of a volume takes as long as all those of a slice.
+    eighths = (0,) if len(scan.shape) == 3 else (6, 3, 0)
+    counts = sorted({total - (total - start) * k // 8 for k in eighths})
+    empty = torch.zeros_like(plan.mask).flatten()
+    own = {n: empty.index_fill(0, plan.order[:n], True) for n in counts}
+    if unit == "lines":
+        return line_curves(scan, {"designed": own}, center, scan.line_axis, {"prior": prior})
+    plane = plan.mask.squeeze().shape
+    discs = {n: mri.masks.poisson_disc(plane, n, center=center) for n in counts}
+    return _curves(scan, {"designed": own, "Poisson disc": discs}, plan.mask.shape, {"prior": prior})
+
+
+def line_curves(
+    scan: ScanFile, own: Masks, center: int, axis: int, options: dict[str, Any]
+) -> dict[str, Curve]:
+    width, counts = scan.shape[axis], list(next(iter(own.values())))
+    baselines = {
         name: {lines: make(width, lines, center) for lines in counts}
         for name, make in BASELINES.items()
     }
-    curves: dict[str, Curve] = {name: {} for name in masks}
-    with progress("baselines", sum(map(len, masks.values())), "masks") as bar:
-        for name, family in masks.items():
-            for lines, mask in family.items():
-                image = mri.reconstruct(kspace, mask, prior=prior, uncertainty=False).image
-                curves[name][lines] = float(mri.error(image, truth))
-                bar.update()
-    return curves
+    return _curves(scan, own | baselines, (width,) if axis == -1 else (width, 1), options)
 
 
 def central_lines(mask: Tensor) -> int:
-    """The size of the widest low-pass mask that a mask of columns contains."""
+    """The size of the widest low-pass mask that a mask of lines contains."""
     width, mask = len(mask), mask.cpu()
     fits = (n for n in range(int(mask.sum()), 0, -1) if mask[mri.masks.low_pass(width, n)].all())
     return next(fits, 0)
+
+
+def _curves(
+    scan: ScanFile, masks: Masks, shape: tuple[int, ...], options: dict[str, Any]
+) -> dict[str, Curve]:
+    truth, volume = fully_sampled_image(scan), len(scan.shape) == 3
+    assert truth is not None
+    curves: dict[str, Curve] = {name: {} for name in masks}
+    with progress("baselines", sum(map(len, masks.values())), "masks") as bar:
+        for name, family in masks.items():
+            for count, mask in family.items():
+                given = selecting(scan, mask.reshape(shape)).arguments | options
+                bar.update()
+                try:
+                    image = mri.reconstruct(**given, uncertainty=False).image
+                except ValueError:
+                    # A baseline can miss the centre that coil maps need. It then has no point.
+                    continue
+                error = float(mri.error(scan.crop(image), scan.crop(truth), volume=volume))
+                if math.isfinite(error):
+                    curves[name][count] = error
+    return curves

@@ -1,7 +1,8 @@
-"""From files and flags to tensors."""
+"""From files and flags to scans."""
 
 import gzip
 from argparse import Namespace
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -9,47 +10,63 @@ import torch
 from matplotlib.cbook import get_sample_data
 from torch import Tensor
 
-from torchslm import mri
 from torchslm._tensors import as_tensor
-from torchslm.io import read_array
-from torchslm.io.axes import arrange
+from torchslm.io import ScanFile, read_scan
+from torchslm.io.reading import locate, naming
+from torchslm.mri.scan import stack_coils
 from torchslm.mri.simulation import simulate_kspace
+from torchslm.mri.stack import Stack
+
+_COMPANIONS = ("maps", "noise_scan", "trajectory")
 
 
-def device(name: str) -> torch.device:
-    try:
-        return torch.zeros(1, device=name).device
-    except (RuntimeError, AssertionError) as error:
-        raise ValueError(
-            f"--device {name} is not available: {str(error).splitlines()[0]}"
-        ) from None
+def read(
+    path: Path, arguments: Namespace, device: torch.device, mask: Path | None = None
+) -> ScanFile:
+    names = ("key", "axes", "image", "shape", "line_axis", "origin", *_COMPANIONS)
+    scan = read_scan(path, mask=mask, **{name: getattr(arguments, name) for name in names})
+    with naming(path):
+        Stack.of(**scan.arguments).occupied()
+    tensors = {name: x.to(device) for name, x in vars(scan).items() if isinstance(x, Tensor)}
+    return replace(scan, **tensors)  # type: ignore[arg-type]
 
 
-def read_kspace(path: Path, arguments: Namespace) -> Tensor:
-    """``(slices, coils, H, W)``, in single precision."""
-    array = read_array(path, key=arguments.key)
-    try:
-        array = arrange(array, arguments.axes)
-        if array.shape[2] > 1:
-            raise ValueError("3-D k-space is not supported; name that axis slice if it is one")
-    except ValueError as error:
-        raise ValueError(f"{path}: {error}") from None
-    data = array[:, :, 0].to(device(arguments.device), torch.complex64)
-    return mri.to_kspace(data) if arguments.image else data
+def read_all(arguments: Namespace, device: torch.device) -> ScanFile:
+    """The slices of all inputs as one stack. Their numbers of coils may differ."""
+    first, *others = scans = [read(path, arguments, device) for path in arguments.input]
+    for path, scan in zip(arguments.input[1:], others, strict=True):
+        if scan.kspace.shape[2:] != first.kspace.shape[2:]:
+            raise ValueError(
+                f"{path}: has slices of shape {tuple(scan.kspace.shape[2:])}, "
+                f"but {arguments.input[0]} has {tuple(first.kspace.shape[2:])}"
+            )
+        if not _equal(scan.trajectory, first.trajectory) or scan.line_axis != first.line_axis:
+            raise ValueError(f"{path}: is not encoded as {arguments.input[0]} is")
+    if not others:
+        return first
+    slices = [k for s in scans for k in (s.kspace if s.mask is None else s.kspace.where(s.mask, 0))]
+    # One file's noise scan says nothing about another's coils.
+    shared = all(_equal(scan.noise_scan, first.noise_scan) for scan in others)
+    return replace(
+        first,
+        kspace=stack_coils(slices, (len(slices),)),
+        mask=None,
+        acquired=None,
+        noise_scan=first.noise_scan if shared else None,
+    )
 
 
-def read_mask(path: Path, kspace: Tensor) -> Tensor:
-    mask = read_array(path)
-    # MATLAB has no vectors, so a list of columns may come as (W, 1).
-    fits_only_columns = mask.shape == (kspace.shape[-1], 1) != (kspace.shape[-2], 1)
-    return mask[:, 0] if fits_only_columns else mask
+def paths(arguments: Namespace) -> list[Path]:
+    """Every file that the command reads."""
+    given = arguments.input if isinstance(arguments.input, list) else [arguments.input]
+    given = [*given, *(getattr(arguments, name, None) for name in ("mask", *_COMPANIONS))]
+    return [locate(path)[0] for path in given if path is not None]
 
 
-def is_fully_sampled(kspace: Tensor) -> bool:
-    """Allows for the stray zeros of integer data, but not for an empty line."""
-    present = (kspace != 0) & kspace.isfinite()
-    lines = present.any(-1).all() & present.any(-2).all()
-    return bool(lines & (present.float().mean() > 0.95) & kspace.isfinite().all())
+def demo(device: torch.device) -> ScanFile:
+    kspace = demo_kspace().to(device)
+    shape = tuple(kspace.shape[2:])
+    return ScanFile(kspace=kspace, shape=shape, crop_shape=shape)
 
 
 def demo_kspace() -> Tensor:
@@ -57,3 +74,7 @@ def demo_kspace() -> Tensor:
     with gzip.open(str(get_sample_data("s1045.ima.gz", asfileobj=False))) as file:
         magnitude = np.frombuffer(file.read(), ">u2").reshape(256, 256)
     return simulate_kspace(as_tensor(magnitude).float())[None, None]
+
+
+def _equal(a: Tensor | None, b: Tensor | None) -> bool:
+    return a is b if a is None or b is None else torch.equal(a, b)

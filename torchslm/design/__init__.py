@@ -1,4 +1,4 @@
-"""Choosing measurements by their expected information gain."""
+"""Choosing measurements by what they are expected to tell."""
 
 from torchslm.design.sequential import Plan, SequentialDesign
 

@@ -11,7 +11,6 @@ from torchslm._checks import as_axis
 from torchslm._tensors import Shape, per_item, to_pairs
 from torchslm.model.term import require_operator
 from torchslm.operators import Diagonal, LinearOperator, Stack
-from torchslm.variances.base import Covariance
 
 
 class Candidates(ABC):
@@ -23,7 +22,7 @@ class Candidates(ABC):
         """The shape of one candidate's measurement."""
 
     @abstractmethod
-    def responses(self, covariance: Covariance) -> Iterator[Tensor]:
+    def responses(self, columns: Sequence[Tensor]) -> Iterator[Tensor]:
         """The candidates in order, applied to the columns: ``(columns, *batch, some, d)``, real."""
 
     @abstractmethod
@@ -43,9 +42,9 @@ class Listed(Candidates):
     def shape(self, index: int) -> Shape:
         return self.operators[index].out_shape
 
-    def responses(self, covariance: Covariance) -> Iterator[Tensor]:
+    def responses(self, columns: Sequence[Tensor]) -> Iterator[Tensor]:
         for operator in self.operators:
-            response = torch.cat([operator(v) for v in covariance.columns()])
+            response = torch.cat([operator(v) for v in columns])
             yield to_pairs(response, len(operator.out_shape))[..., None, :]
 
     def assemble(self, data: dict[int, Tensor]) -> tuple[LinearOperator, Tensor]:
@@ -65,9 +64,9 @@ class Sliced(Candidates):
         del sizes[self.axis]
         return tuple(sizes)
 
-    def responses(self, covariance: Covariance) -> Iterator[Tensor]:
+    def responses(self, columns: Sequence[Tensor]) -> Iterator[Tensor]:
         ndim = len(self.operator.out_shape)
-        parts = (self.operator(v).movedim(self.axis, -ndim) for v in covariance.columns())
+        parts = (self.operator(v).movedim(self.axis, -ndim) for v in columns)
         yield to_pairs(torch.cat(list(parts)), ndim - 1)
 
     def assemble(self, data: dict[int, Tensor]) -> tuple[LinearOperator, Tensor]:

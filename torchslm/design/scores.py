@@ -1,4 +1,6 @@
-"""The information gain log|I + X A⁻¹ Xᵀ/σ²| of candidate measurements X."""
+"""Scores of candidate measurements X, each summed over the items of a batch."""
+
+from collections.abc import Iterable, Iterator
 
 import torch
 from torch import Tensor
@@ -9,10 +11,40 @@ from torchslm.variances.base import Covariance
 
 
 def information_gain(covariance: Covariance, candidates: Candidates, noise_std: float) -> Tensor:
-    """Each candidate's score, summed over the items of a batch."""
+    """log|I + X A⁻¹ Xᵀ/σ²|."""
     score = _sampled_gain if covariance.is_sampled else _log_det
-    gains = [score((v / noise_std).movedim(0, -2)) for v in candidates.responses(covariance)]
+    gains = [score(v) for v in _responses(candidates, covariance.columns(), noise_std)]
     return torch.cat(gains, dim=-1).reshape(-1, candidates.count).sum(0)
+
+
+def error_reduction(covariance: Covariance, candidates: Candidates, noise_std: float) -> Tensor:
+    """tr((σ²I + X A⁻¹ Xᵀ)⁻¹ X A⁻² Xᵀ), by which measuring X lowers the trace of the covariance.
+
+    Correlations between a candidate's d components count only if the draws are at least 4d.
+    """
+    falls = []
+    for v, w in zip(
+        _responses(candidates, covariance.columns(), noise_std),
+        _responses(candidates, covariance.squared(), noise_std),
+        strict=True,
+    ):
+        draws, size = v.shape[-2:]
+        if covariance.is_sampled and draws < 4 * size:
+            falls.append((w.square().sum(-2) / (1 + v.square().sum(-2))).sum(-1))
+        else:
+            values, basis = torch.linalg.eigh(v.mT @ v)
+            falls.append(((w @ basis).square().sum(-2) / (1 + values.clamp_min(0))).sum(-1))
+    return torch.cat(falls, dim=-1).reshape(-1, candidates.count).sum(0)
+
+
+SCORES = {"information": information_gain, "error": error_reduction}
+
+
+def _responses(
+    candidates: Candidates, columns: Iterable[Tensor], noise_std: float
+) -> Iterator[Tensor]:
+    """``(*batch, some candidates, columns, d)``, in units of the noise."""
+    return ((v / noise_std).movedim(0, -2) for v in candidates.responses(list(columns)))
 
 
 def _log_det(v: Tensor) -> Tensor:

@@ -12,7 +12,7 @@ from torchslm._checks import count, require_finite, require_positive
 from torchslm._tensors import as_float, as_tensor, like
 from torchslm.callbacks import Callback, Round
 from torchslm.design.candidates import as_candidates
-from torchslm.design.scores import information_gain
+from torchslm.design.scores import SCORES
 from torchslm.model import SparseLinearModel
 from torchslm.operators import LinearOperator, Stack
 from torchslm.solvers import DoubleLoop, Posterior
@@ -33,13 +33,15 @@ class Plan:
 
 
 class SequentialDesign:
-    """Choose measurements one at a time, each by its information gain under the posterior so far.
+    """Choose measurements one at a time, each by its score under the posterior so far.
 
     Args:
         model: the prior and any measurements already made; its operator may be None.
         y: the data of those measurements, or None. The items of a batch share one design.
         candidates: a list of operators, or one operator whose slices along `axis` are candidates.
         noise_std: the noise of new measurements; the model's by default.
+        score: "information" is log|I + X A⁻¹ Xᵀ/σ²| for a candidate X, which is twice its gain in
+            nats. "error" is the expected fall in ‖u − mean‖².
         solver: refits the posterior from a warm start. Its variances also give the scores.
         callbacks: told of every round.
 
@@ -65,9 +67,13 @@ class SequentialDesign:
         *,
         axis: int = 0,
         noise_std: float | None = None,
+        score: str = "information",
         solver: DoubleLoop | None = None,
         callbacks: Sequence[Callback] = (),
     ) -> None:
+        if score not in SCORES:
+            raise ValueError(f"unknown score {score!r}; choose from {', '.join(map(repr, SCORES))}")
+        self._score = SCORES[score]
         self._model, self._y = model, None if y is None else as_float(y)
         self._candidates = as_candidates(candidates, axis)
         if self._candidates.in_shape != model.in_shape:
@@ -117,13 +123,10 @@ class SequentialDesign:
 
     @torch.no_grad()
     def scores(self) -> Tensor:
-        """log|I + X A⁻¹ Xᵀ/σ²| for each candidate X, which is twice its gain in nats.
-
-        Candidates that are already measured score −inf.
-        """
+        """Each candidate's score; −inf for those that are already measured."""
         covariance = self.posterior._covariance
         if self._scores is None:
-            gain = information_gain(covariance, self._candidates, self._noise_std)
+            gain = self._score(covariance, self._candidates, self._noise_std)
             self._scores = gain.masked_fill(self._mask(gain.device), -torch.inf)
         return self._scores
 

@@ -1,5 +1,7 @@
-"""Reading arrays from files."""
+"""The file formats of MRI."""
 
 from torchslm.io.reading import read_array
+from torchslm.io.scans import ScanFile, read_scan
+from torchslm.io.writing import write_image, write_mask
 
-__all__ = ["read_array"]
+__all__ = ["ScanFile", "read_array", "read_scan", "write_image", "write_mask"]

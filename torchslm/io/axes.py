@@ -1,6 +1,9 @@
 """Putting a plain array's axes in the order that `mri` expects."""
 
+import torch
 from torch import Tensor
+
+from torchslm._tensors import as_float
 
 ORDER = ("slice", "coil", "depth", "row", "col")
 
@@ -8,25 +11,42 @@ ORDER = ("slice", "coil", "depth", "row", "col")
 def arrange(array: Tensor, axes: str | None) -> Tensor:
     """The array with the five axes of `ORDER`. `axes` names those it has, as in "row,col,coil".
 
-    Axes of size one need no name.
+    Axes of size one need no name. Nor does a last axis of real and imaginary parts. Several axes
+    may be named slice; the first of them then changes fastest, as in BART and NIfTI.
     """
-    squeezed = array.squeeze()
-    if axes is None:
-        if squeezed.ndim != 2:
-            hint = "; name its axes with --axes, as in --axes slice,row,col" * (squeezed.ndim > 2)
-            raise ValueError(f"an array of shape {tuple(array.shape)} is not one 2-D slice{hint}")
-        axes = "row,col"
+    names = ["row", "col"] if axes is None else _names(axes)
+    found = next((x for x in _readings(array) if x.ndim == len(names)), None)
+    if found is None:
+        shape = tuple(array.shape)
+        if axes is not None:
+            raise ValueError(f"--axes names {len(names)} axes, but the array has shape {shape}")
+        hint = "; name its axes with --axes, as in --axes coil,row,col or --axes row,col,slice"
+        raise ValueError(
+            f"an array of shape {shape} is not one 2-D slice" + hint * (array.squeeze().ndim > 2)
+        )
+    for name in ORDER:
+        if name not in names:
+            found, names = found[..., None], [*names, name]
+    order = sorted(range(len(names)), key=lambda axis: (ORDER.index(names[axis]), -axis))
+    return found.permute(order).flatten(0, -len(ORDER))
+
+
+def _names(axes: str) -> list[str]:
     names = [name.strip().lower() for name in axes.split(",")]
-    if not {"row", "col"} <= set(names) <= set(ORDER) or len(set(names)) != len(names):
+    others = [name for name in names if name != "slice"]
+    if not {"row", "col"} <= set(names) <= set(ORDER) or len(set(others)) != len(others):
         raise ValueError(
             f"--axes {axes!r} must list distinct names from {', '.join(ORDER)}, with row and col"
         )
-    if len(names) != array.ndim:
-        if len(names) != squeezed.ndim:
-            raise ValueError(
-                f"--axes names {len(names)} axes, but the array has shape {tuple(array.shape)}"
-            )
-        array = squeezed
-    names += [name for name in ORDER if name not in names]
-    array = array.reshape(*array.shape, *(1,) * (len(ORDER) - array.ndim))
-    return array.permute([names.index(name) for name in ORDER])
+    return names
+
+
+def _readings(array: Tensor) -> list[Tensor]:
+    """The ways to take an array, the most literal first."""
+    readings = [array, array.squeeze()]
+    if array.shape[-1:] == (2,) and not array.is_complex():
+        joined = torch.view_as_complex(as_float(array).contiguous())
+        readings = [array, joined, array.squeeze(), joined.squeeze()]
+        if array.squeeze().ndim < array.ndim:
+            readings[1:3] = readings[2:0:-1]
+    return readings

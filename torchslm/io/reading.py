@@ -1,47 +1,83 @@
-"""Choosing a reader and a variable."""
+"""Choosing a reader."""
 
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
-import numpy as np
 from torch import Tensor
 
 from torchslm._tensors import as_tensor
-from torchslm.io import mat, npy
+from torchslm.io import cfl, dicom, h5, line_list, mat, nifti, npy, pictures, pt
+from torchslm.io.contents import Contents, FormatError
 
-_READERS = {".npy": npy.read, ".mat": mat.read}
+Source = str | os.PathLike[str]
+
+_READERS = {
+    suffix: reader
+    for reader, suffixes in (
+        (npy.read, ".npy"),
+        (npy.read_archive, ".npz"),
+        (pt.read, ".pt .pth"),
+        (mat.read, ".mat"),
+        (h5.read, ".h5 .hdf5 .mrd"),
+        (cfl.read, ".cfl .hdr"),
+        (nifti.read, ".nii .nii.gz"),
+        (dicom.read, ".dcm .ima"),
+        (pictures.read, ".png .tif .tiff"),
+        (line_list.read, ".txt .csv .tsv"),
+    )
+    for suffix in suffixes.split()
+}
 
 
-def read_array(path: str | os.PathLike[str], *, key: str | None = None) -> Tensor:
-    """One numeric array from a .npy or .mat file, with the axes that its program shows.
+def read_array(path: Source, *, key: str | None = None) -> Tensor:
+    """One numeric array from a file of any format that we read, with the axes that its program shows.
 
-    `key` names the variable. It is needed only where a file holds several arrays; scalars and text
-    beside one array do not count.
+    `key`, or a path of the form ``FILE:KEY``, names the variable. It is needed only where a file
+    holds several arrays; scalars and text beside one array do not count.
     """
-    path = Path(path)
-    reader = _READERS.get(path.suffix.lower())
-    if reader is None:
-        raise ValueError(f"{path}: unknown file type; expected one of {', '.join(_READERS)}")
-    if not path.is_file():
+    return as_tensor(read_contents(path, key).array)
+
+
+def locate(source: Source) -> tuple[Path, str | None]:
+    """The file and the key in ``FILE:KEY``. As in BART, a .cfl may go without its extension."""
+    path = Path(source)
+    file, colon, key = str(path).rpartition(":")
+    if not path.exists() and colon and Path(file).is_file():
+        return Path(file), key
+    pair = Path(f"{path}.cfl")
+    return pair if not path.is_file() and pair.is_file() else path, None
+
+
+def read_contents(source: Source, key: str | None = None) -> Contents:
+    path, own_key = locate(source)
+    if not path.exists():
         raise FileNotFoundError(f"{path}: no such file")
+    suffix = next((s for s in _READERS if path.name.lower().endswith(s)), None)
+    if path.is_dir() or (suffix is None and dicom.is_dicom(path)):
+        suffix = ".dcm"
+    if suffix is None:
+        raise ValueError(f"{path}: unknown file type; expected one of {', '.join(_READERS)}")
     try:
-        variables = reader(path)
+        contents = _READERS[suffix](path, own_key or key)
+    except ImportError:
+        raise
+    except FormatError as error:
+        raise ValueError(f"{path}: {error}") from None
     # Parsers of damaged files raise all kinds of errors.
     except Exception as error:
-        raise ValueError(f"{path}: cannot be read as {path.suffix}: {error}") from error
-    arrays = {name: value for name, value in variables.items() if value.dtype.kind in "biufc"}
-    return as_tensor(_pick(arrays, key, path))
-
-
-def _pick(arrays: dict[str, np.ndarray], key: str | None, path: Path) -> np.ndarray:
-    listed = ", ".join(f"{name} {value.shape}" for name, value in arrays.items()) or "none"
-    if key is not None:
-        if key not in arrays:
-            raise ValueError(f"{path}: has no numeric array {key!r}; it has {listed}")
-        return arrays[key]
-    large = [value for value in arrays.values() if value.size > 1]
-    if not large:
+        cause = " ".join(str(error).split())[:200] or type(error).__name__
+        raise ValueError(f"{path}: cannot be read as {suffix}: {cause}") from error
+    if contents.array.dtype.kind not in "biufc" or contents.array.size == 0:
         raise ValueError(f"{path}: holds no numeric array")
-    if len(large) > 1:
-        raise ValueError(f"{path}: holds several arrays, {listed}; choose one with --key")
-    return large[0]
+    return contents
+
+
+@contextmanager
+def naming(source: Source) -> Iterator[None]:
+    """Put the file's name before the message of an error in its contents."""
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"{source}: {error}") from None

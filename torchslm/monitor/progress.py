@@ -1,5 +1,7 @@
 """Progress bars."""
 
+from collections.abc import Sequence
+
 from torch import Tensor
 from tqdm import tqdm
 
@@ -14,11 +16,13 @@ def progress(description: str, total: int | None, unit: str, initial: int = 0) -
 
 
 class ProgressBar(Callback):
-    """Shows a solver's iterations or a design's rounds, if standard error is a terminal."""
+    """Shows a solver's iterations, a stack's slices or a design's rounds, if standard error is a terminal."""
 
     def __init__(self) -> None:
         self._solve: tqdm | None = None
         self._design: tqdm | None = None
+        self._started = 0
+        self._slices = ""
 
     def on_iteration(self, iteration: Iteration, mean: Tensor, variance: Tensor) -> None:
         self._advance("inference", "change in gamma", iteration.gamma_change)
@@ -35,6 +39,10 @@ class ProgressBar(Callback):
             self._design.close()
             self._design = None
 
+    def on_slices(self, indices: Sequence[int], total: int) -> None:
+        self._started = self._started % total + len(indices)
+        self._slices = f"slice {self._started} of {total}, "
+
     def on_end(self) -> None:
         if self._solve is not None:
             self._solve.close()
@@ -44,7 +52,7 @@ class ProgressBar(Callback):
         if self._design is not None:
             return
         if self._solve is None:
-            self._solve = progress(description, None, "iterations")
+            self._solve = progress(self._slices + description, None, "iterations")
         if not self._solve.disable:
             self._solve.set_postfix_str(f"{name} {float(value.max()):.2g}", refresh=False)
         self._solve.update()

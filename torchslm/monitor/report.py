@@ -21,7 +21,8 @@ class Report:
     mask: Tensor
     truth: Tensor | None = None
     curves: dict[str, Curve] = field(default_factory=dict)
-    """Error against the number of lines, for each kind of mask. The first is emphasised."""
+    """Error against the number of `unit`, for each kind of mask. The first is emphasised."""
+    unit: str = "lines"
 
     def save(self, path: Path) -> None:
         columns = 3 if self.truth is None or self.curves else 2
@@ -47,7 +48,7 @@ class Report:
         panels["mask"].imshow(self.mask.cpu().numpy(), cmap="gray", vmin=0, vmax=1)
         panels["mask"].set(title=f"mask ({share:.0%} of k-space)", xticks=[], yticks=[])
         if "curves" in panels:
-            _plot(panels["curves"], self.curves)
+            _plot(panels["curves"], self.curves, self.unit)
         figure.savefig(path, dpi=100)
 
 
@@ -61,11 +62,11 @@ def _show(axes: Axes, values: Tensor, title: str, colours: str, top: float | Non
     axes.figure.colorbar(shown, ax=axes, shrink=0.85)
 
 
-def _plot(axes: Axes, curves: dict[str, Curve]) -> None:
+def _plot(axes: Axes, curves: dict[str, Curve], unit: str) -> None:
     for index, (name, curve) in enumerate(curves.items()):
         style = {"color": "black", "linewidth": 2.5, "zorder": 3} if index == 0 else {}
         axes.plot(list(curve), list(curve.values()), marker="o", label=name, **style)  # type: ignore[arg-type]
-    axes.set(title="error against the number of lines", xlabel="lines", ylabel="relative error")
+    axes.set(title=f"error against the number of {unit}", xlabel=unit, ylabel="relative error")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes.grid(alpha=0.3)
     axes.legend()

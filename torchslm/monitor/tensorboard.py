@@ -2,6 +2,7 @@
 
 import os
 from collections import Counter
+from collections.abc import Sequence
 from typing import Any, Self
 
 import torch
@@ -39,6 +40,7 @@ class TensorBoard(Callback):
         self._prefix = prefix
         self._steps: Counter[str] = Counter()
         self._method: str | None = None
+        self._slices: list[int] | None = None
 
     def on_iteration(self, iteration: Iteration, mean: Tensor, variance: Tensor) -> None:
         names = ["phi", "log_det", "h", "data_fit", "prior_fit", "gamma_change"]
@@ -62,10 +64,16 @@ class TensorBoard(Callback):
         values = {"best_score": best, "choice": round.choice, "seconds": round.seconds}
         step = self._scalars("design", values, None)
         self._writer.add_histogram(f"{self._prefix}design/score_spread", round.scores[free], step)
-        levels = torch.linspace(1, 0, _STRIP_HEIGHT, device=best.device)[:, None]
-        self._image("design/scores", (round.scores >= levels * best)[None], step)
-        self._image("design/mask", round.mask.expand(1, _STRIP_HEIGHT, -1), step)
+        shares = (round.scores / best).clamp_min(0).nan_to_num(0)
+        if shares.ndim == 1:
+            # A bar for each candidate.
+            shares = shares > torch.linspace(1, 0, _STRIP_HEIGHT, device=best.device)[:, None]
+        self._image("design/scores", shares[None], step)
+        self._image("design/mask", _pictures(round.mask, round.mask.ndim), step)
         self._writer.flush()
+
+    def on_slices(self, indices: Sequence[int], total: int) -> None:
+        self._slices = list(indices)
 
     def on_end(self) -> None:
         self._writer.flush()
@@ -85,7 +93,10 @@ class TensorBoard(Callback):
         step = self._steps[section]
         self._steps[section] += 1
         if estimate is not None and self._truth is not None:
-            values["error"] = _error(estimate, like(self._truth, estimate))
+            truth = self._truth
+            if self._slices is not None and truth.numel() > estimate.numel():
+                truth = truth.reshape(-1, estimate.numel() // len(self._slices))[self._slices]
+            values["error"] = _error(estimate, like(truth, estimate))
         for name, value in values.items():
             number = float(value.mean()) if isinstance(value, Tensor) else value
             self._writer.add_scalar(f"{self._prefix}{section}/{name}", number, step)

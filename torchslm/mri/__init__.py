@@ -1,9 +1,9 @@
-"""Cartesian MRI: an image, its uncertainty, and the lines to measure next."""
+"""MRI: an image, its uncertainty, and the samples to measure next."""
 
-from torchslm.mri import masks
+from torchslm.mri import masks, trajectories
 from torchslm.mri.conformal import conformal_factor
 from torchslm.mri.metrics import error
-from torchslm.mri.planning import design
+from torchslm.mri.planning import design, design_points, design_readouts
 from torchslm.mri.reconstruction import Reconstruction, reconstruct
 from torchslm.mri.transforms import to_image, to_kspace
 
@@ -11,9 +11,12 @@ __all__ = [
     "Reconstruction",
     "conformal_factor",
     "design",
+    "design_points",
+    "design_readouts",
     "error",
     "masks",
     "reconstruct",
     "to_image",
     "to_kspace",
+    "trajectories",
 ]

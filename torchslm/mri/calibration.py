@@ -3,16 +3,17 @@
 import torch
 from torch import Tensor
 
-from torchslm._tensors import abs2, like, per_item, ratio, total
-from torchslm.model.groups import Grouping
+from torchslm._tensors import abs2, choose, flatten, like, per_item, ratio, total
 from torchslm.mri.metrics import foreground
+from torchslm.mri.scan import grid_radius
 from torchslm.mri.scan_model import ScanModel
-from torchslm.operators import Convolution, Differences
+from torchslm.operators import Differences, Fourier
 from torchslm.solvers import Posterior
 from torchslm.variances.sampling import Draws
 
 # Fitted once, to the coverage on eight scans under four kinds of mask; see docs/benchmarks.md.
 _SIZE, _SPECTRUM_POWER, _SHARE_POWER, _DETAIL_POWER = 0.235, 1.2, -0.9, 0.625
+_RINGS = 18
 
 
 def calibrated_std(fit: ScanModel, mode: Tensor, posterior: Posterior) -> Tensor:
@@ -21,17 +22,16 @@ def calibrated_std(fit: ScanModel, mode: Tensor, posterior: Posterior) -> Tensor
     The model's variance is corrected in size by the scan's own power spectrum, and in place by the
     image's local detail. It never falls below the noise that the measured samples carry.
     """
-    variance = _smooth(_magnitude_variance(posterior), 1.0)
-    noise = per_item(fit.scan.share * fit.noise_std.square(), 2).minimum(variance)
-    if bool(fit.scan.mask.all()):
-        return variance.sqrt()
+    ndim = fit.scan.ndim
+    variance = _smooth(_magnitude_variance(posterior), 1.0, ndim)
+    noise = per_item(fit.scan.share * fit.noise_std.square(), ndim).minimum(variance)
     # The more was measured, the more of the missing power the prior recovers.
     size = _SIZE * _missing_power(fit, posterior) ** _SPECTRUM_POWER * fit.scan.share**_SHARE_POWER
-    factor = per_item(size, 2) * _detail(fit, mode)
-    variance = variance * factor ** (1 - ratio(noise, variance))
+    factor = per_item(size, ndim) * _detail(fit, mode)
+    scaled = variance * factor ** (1 - ratio(noise, variance))
     # Users add the noise of a full scan. The measured share of it is in both the image and that
     # scan, so it cancels in their difference where the sum would count it twice.
-    return (variance - 2 * noise).maximum(noise).sqrt()
+    return choose(fit.scan.share < 1, (scaled - 2 * noise).maximum(noise), variance).sqrt()
 
 
 def _magnitude_variance(posterior: Posterior) -> Tensor:
@@ -56,17 +56,27 @@ def _missing_power(fit: ScanModel, posterior: Posterior) -> Tensor:
     Holding out lines does not: under a mask of uniform density they are nearly all far out.
     """
     scan = fit.scan
-    rows, columns = ((torch.arange(n, device=scan.mask.device) - n // 2) / n for n in scan.shape)
-    # Three rings to the octave.
-    ring = (3 * (1 + 64 * rows[:, None].hypot(columns)).log2()).long()
-    rings = Grouping(ring, scan.shape)
-    measured = like(scan.mask.expand_as(scan.kspace), scan.kspace)
-    count, missing = rings.sum(measured), rings.sum(1 - measured)
-    power = ratio(rings.sum(abs2(scan.kspace)), count) - 2 * fit.noise_std[..., None].square()
-    forecast = rings.sum(posterior.predict(fit.encoding(None)).variance * (1 - measured))
+    ndim, noise = scan.ndim, 2 * scan.coils * fit.noise_std[..., None].square()
+    cells = _ring(grid_radius(scan.shape, scan.kspace))
+    measured, unseen = like(scan.taken, scan.kspace), like(~scan.coverage, scan.kspace)
+    count, missing = _ring_sums(measured, _ring(scan.radius)), _ring_sums(unseen, cells)
+    power = _ring_sums(abs2(scan.kspace).sum(len(scan.batch)), _ring(scan.radius))
+    power = ratio(power, count) - noise
+    on_grid = Fourier(fit.coils.out_shape, axes=range(-ndim, 0)) @ fit.coils
+    forecast = _ring_sums(posterior._covariance.variance(on_grid).sum(-ndim - 1) * unseen, cells)
     actual = torch.where(count > 0, missing * power.clamp_min(0), forecast)
     # The limits keep a spectrum that is far from round from doing much harm.
     return ratio(actual.sum(-1), forecast.sum(-1)).clamp(0.1, 10)
+
+
+def _ring(radius: Tensor) -> Tensor:
+    """Three rings to the octave."""
+    return (3 * (1 + 64 * radius).log2()).long().clamp_max(_RINGS - 1)
+
+
+def _ring_sums(values: Tensor, ring: Tensor) -> Tensor:
+    values = flatten(values, ring.ndim)
+    return values.new_zeros(*values.shape[:-1], _RINGS).index_add_(-1, ring.flatten(), values)
 
 
 def _detail(fit: ScanModel, mode: Tensor) -> Tensor:
@@ -74,19 +84,22 @@ def _detail(fit: ScanModel, mode: Tensor) -> Tensor:
 
     A Laplace prior's variance hardly grows near edges, though that is where errors gather.
     """
-    energy = _smooth(abs2(Differences(fit.scan.shape)(mode)).sum(-3), 3.0)
+    ndim = fit.scan.ndim
+    energy = _smooth(abs2(Differences(fit.scan.shape)(mode)).sum(-ndim - 1), 3.0, ndim)
     # Measured noise alone gives about twice its variance in each part, along the full axis.
-    noise = per_item(4 * fit.scan.share * fit.noise_std.square(), 2)
+    noise = per_item(4 * fit.scan.share * fit.noise_std.square(), ndim)
     size = (energy - noise).maximum(noise / 4)
     size = (size / noise) ** _DETAIL_POWER
-    inside = foreground(mode)
-    mean = per_item(ratio(total(size * inside, 2), total(inside, 2)), 2)
+    inside = foreground(mode, ndim)
+    mean = per_item(ratio(total(size * inside, ndim), total(inside, ndim)), ndim)
     return torch.where(mean > 0, size / mean, 1)
 
 
-def _smooth(x: Tensor, width: float) -> Tensor:
+def _smooth(x: Tensor, width: float, ndim: int) -> Tensor:
     """A Gaussian mean over the pixels within `width` or so."""
-    offsets = torch.arange(-int(3 * width), int(3 * width) + 1, dtype=x.dtype, device=x.device)
-    bell = (-((offsets / width).square()) / 2).exp()
-    blur = Convolution(x.shape[-2:], bell[:, None] * bell, boundary="zero")
-    return blur(x).clamp_min(0) / blur(x.new_ones(x.shape[-2:]))
+    for axis in range(-ndim, 0):
+        places = torch.arange(x.shape[axis], dtype=x.dtype, device=x.device)
+        offsets = (places[:, None] - places) / width
+        bell = (-offsets.clamp(-4, 4).square() / 2).exp() * (offsets.abs() <= 3)
+        x = (x.movedim(axis, -1) @ (bell / bell.sum(0))).movedim(-1, axis)
+    return x

@@ -40,9 +40,9 @@ def conformal_factor(
                 f"a truth has shape {tuple(truth.shape)}, its image {tuple(result.image.shape)}"
             )
         errors = (result.image.abs() - truth).abs() / result._spread()
-        shape = (-1, *truth.shape[-2:])
+        shape = (result.noise_std.numel(), -1)
         for error, inside in zip(
-            errors.reshape(shape), foreground(truth).reshape(shape), strict=True
+            errors.reshape(shape), foreground(truth.reshape(shape), 1), strict=True
         ):
             if not bool(inside.any()):
                 raise ValueError("a truth is all zero, or holds NaN")

@@ -1,15 +1,21 @@
-"""Baseline line masks. Each is boolean, of shape ``(width,)``, with exactly `lines` lines.
+"""Baseline masks. Each is boolean, with exactly the number of lines or points asked for.
 
-The zero frequency is line ``width // 2``. All but `low_pass` start from `center` central lines.
+Masks of lines are ``(width,)``, with the zero frequency at line ``width // 2``. All but `low_pass`
+start from `center` central lines.
 """
 
+import math
+from collections.abc import Sequence
+
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchslm._checks import count
+from torchslm._checks import as_shape, count
 from torchslm._tensors import seeded
+from torchslm.mri.scan import grid_radius
 
-__all__ = ["equispaced", "low_pass", "one_sided", "variable_density"]
+__all__ = ["equispaced", "low_pass", "one_sided", "poisson_disc", "variable_density"]
 
 
 def low_pass(width: int, lines: int) -> Tensor:
@@ -46,6 +52,55 @@ def one_sided(width: int, lines: int, *, center: int = 32) -> Tensor:
     """The centre, extended towards positive frequencies, as in partial Fourier imaging."""
     check_counts(width, lines, center)
     return _run(width, min(width // 2 - center // 2, width - lines), lines)
+
+
+def poisson_disc(
+    shape: Sequence[int], points: int, *, center: int = 24, power: float = 1.0, seed: int = 0
+) -> Tensor:
+    """A central square, and random points of a plane whose least distance grows as |k|^power."""
+    centre = central_square(shape, points, center)
+    radius = grid_radius(tuple(centre.shape), torch.zeros((), device="cpu")) ** power
+    order = torch.randperm(centre.numel(), generator=seeded(seed), device="cpu")
+    low, high, best = 0.0, math.log(4 * max(centre.shape)), order
+    # Search for the widest spacing that leaves enough points, then drop the last ones thrown.
+    for _ in range(9):
+        middle = (low + high) / 2
+        thrown = _darts((radius * math.exp(middle)).numpy(), centre.numpy(), order.tolist())
+        if len(thrown) + center**2 >= points:
+            low, best = middle, torch.tensor(thrown, dtype=torch.long, device="cpu")
+        else:
+            high = middle
+    best = best[~centre.flatten()[best]][: points - center**2]
+    return centre.flatten().index_fill(0, best, True).reshape(centre.shape)
+
+
+def central_square(shape: Sequence[int], points: int, center: int) -> Tensor:
+    sizes = as_shape(shape)
+    if len(sizes) != 2 or count(center, "center", 0) > min(sizes):
+        raise ValueError(f"a centre of side {center} does not fit a plane of shape {sizes}")
+    if not center**2 <= count(points, "points") <= math.prod(sizes):
+        raise ValueError(
+            f"{points} points were asked for, but the centre alone has {center**2}, and the plane "
+            f"{math.prod(sizes)}"
+        )
+    rows, columns = (_run(size, size // 2 - center // 2, center) for size in sizes)
+    return rows[:, None] & columns
+
+
+def _darts(spacing: np.ndarray, centre: np.ndarray, order: list[int]) -> list[int]:
+    """Keep each point in `order` that no earlier one is too close to."""
+    blocked, kept = centre.copy(), []
+    rows, columns = (np.arange(size) for size in centre.shape)
+    for index in order:
+        row, column = divmod(index, len(columns))
+        if not blocked[row, column]:
+            kept.append(index)
+            # A spread of spacings lets the density vary smoothly on a grid.
+            distance = spacing[row, column] * (0.7 + 0.6 * (len(kept) * 0.618034 % 1))
+            if distance > 1:
+                r, c = (slice(max(x - int(distance), 0), x + int(distance) + 1) for x in (row, column))
+                blocked[r, c] |= np.hypot(rows[r, None] - row, columns[c] - column) < distance
+    return kept
 
 
 def check_counts(width: int, lines: int, center: int) -> None:

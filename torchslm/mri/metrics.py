@@ -1,22 +1,25 @@
 """How far an image is from the truth."""
 
+import math
 from typing import Any
 
 from torch import Tensor
 
-from torchslm._tensors import as_float, like
+from torchslm._tensors import as_float, flatten, like
 
 
-def error(image: Any, truth: Any) -> Tensor:
-    """‖|image| − |truth|‖ / ‖truth‖ over the last two axes."""
-    image = as_float(image)
+def error(image: Any, truth: Any, *, volume: bool = False) -> Tensor:
+    """‖|image| − |truth|‖ / ‖truth‖ over the last two axes, or the last three of a `volume`."""
+    image, ndim = as_float(image), 3 if volume else 2
     truth = like(as_float(truth), image).abs()
-    if image.shape[-2:] != truth.shape[-2:]:
+    if image.shape[-ndim:] != truth.shape[-ndim:]:
         raise ValueError(f"the image is {tuple(image.shape)}, but the truth {tuple(truth.shape)}")
-    return (image.abs() - truth).norm(dim=(-2, -1)) / truth.norm(dim=(-2, -1))
+    return flatten(image.abs() - truth, ndim).norm(dim=-1) / flatten(truth, ndim).norm(dim=-1)
 
 
-def foreground(image: Tensor) -> Tensor:
+def foreground(image: Tensor, ndim: int) -> Tensor:
     """The pixels above 15% of their slice's 99th percentile."""
-    size = image.abs()
-    return size > 0.15 * size.flatten(-2).quantile(0.99, dim=-1)[..., None, None]
+    size = flatten(image.abs(), ndim)
+    # `quantile` refuses large volumes.
+    bright = size.kthvalue(math.ceil(0.99 * size.shape[-1]), -1, keepdim=True).values
+    return (size > 0.15 * bright).reshape(image.shape)

@@ -1,24 +1,28 @@
-"""Choosing the lines to measure."""
+"""Choosing the lines, points or readouts to measure, from training scans."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
+from torch import Tensor
 
-from torchslm._checks import count, require_finite
-from torchslm._tensors import per_item
+from torchslm._checks import count
+from torchslm._processes import Processes
+from torchslm._tensors import abs2
 from torchslm.callbacks import Callback
-from torchslm.design import Plan, SequentialDesign
-from torchslm.model import SparseLinearModel
-from torchslm.mri.masks import check_counts, low_pass
-from torchslm.mri.noise import estimate_noise
-from torchslm.mri.scan import as_kspace, measured
-from torchslm.mri.scan_model import ScanModel
-from torchslm.solvers import DoubleLoop
-from torchslm.variances import Sampling
+from torchslm.design import Plan
+from torchslm.mri import rounds
+from torchslm.mri.echo import NEAR, echo_shift
+from torchslm.mri.masks import central_square, check_counts, low_pass
+from torchslm.mri.rounds import Pool
+from torchslm.mri.scan import grid_radius
+from torchslm.mri.stack import Stack
+from torchslm.mri.training import Training
+from torchslm.operators import Fourier
+from torchslm.solvers.reporting import require_callbacks
 
-# A score sums over a whole line, which averages out the noise of so few draws.
-_VARIANCES = Sampling(8, tol=0.03)
+_PLANES = 8
 
 
 @torch.no_grad()
@@ -27,44 +31,194 @@ def design(
     lines: int,
     center: int = 32,
     *,
+    axis: int = -1,
+    maps: Any = None,
+    noise_scan: Any = None,
     prior: str = "wavelet-tv",
+    score: str = "observed",
+    distributed: bool = False,
     callbacks: Sequence[Callback] = (),
 ) -> Plan:
-    """Choose `lines` columns of k-space by sequential Bayesian design.
+    """Choose `lines` lines of k-space, one at a time, each by its score under the fit so far.
 
-    The design starts from the `center` central columns, which count towards `lines` and come first
-    in `Plan.order`. It sees a column of the training data only once it has chosen it.
+    The design starts from the `center` central lines, which count towards `lines` and come first in
+    `Plan.order`. Slices share one design, scored by the sum over them.
 
     Args:
-        kspace: fully sampled training data, ``(H, W)`` or ``(slices, 1, H, W)``. Slices share one
-            design, scored by the sum of their information gains.
-        prior: as in `reconstruct`.
-        callbacks: told of every round, and of the outer iterations in between.
+        kspace: fully sampled training data, ``(H, W)`` or ``(..., coils, H, W)``. Zero padding is
+            allowed, and never chosen.
+        axis: −1 to choose columns. −2 chooses rows, and `Plan.mask` is then ``(H, 1)``.
+        score: "observed" is the fall in the training images' own squared error, to first order.
+            "error" is the fall that the posterior expects, and "information" is the paper's
+            information gain. These two see a line's data only once they have chosen it.
+        maps, noise_scan, prior, distributed: as in `reconstruct`.
+        callbacks: told of every round, and of the solvers' iterations in between.
 
     >>> image = torch.randn(16, 16, generator=torch.Generator().manual_seed(0)).cumsum(1)
     >>> int(design(torch.fft.fftshift(torch.fft.fft2(image)), 8, center=6).mask.sum())
     8
     """
-    kspace = as_kspace(kspace)
-    width = kspace.shape[-1]
+    stack = Stack.of(kspace, maps=maps, noise_scan=noise_scan)
+    width = stack.shape[_line_axis(axis)]
     check_counts(width, lines, count(center, "center"))
-    require_finite(kspace, "k-space")
-    empty = int((kspace == 0).all(-2).sum())
-    if empty:
-        raise ValueError(f"a design needs fully sampled k-space, but {empty} columns are all zero")
-    centre = low_pass(width, center)
-    noise_std = estimate_noise(measured(kspace, centre))
-    # In units of each slice's noise, so that all slices can share one noise level.
-    data = kspace.reshape(*noise_std.shape, *kspace.shape[-2:]) / per_item(noise_std, 2)
-    fit = ScanModel.of(measured(data[..., None, :, :], centre), 1.0, prior)
-    process = SequentialDesign(
-        SparseLinearModel(None, fit.fitted_terms(fit.mode().mean), noise_std=1.0),
-        None,
-        fit.encoding(None),
-        axis=-1,
-        solver=DoubleLoop(variances=_VARIANCES, tol=0.1, callbacks=callbacks),
-        callbacks=callbacks,
-    )
-    for line in sorted(centre.nonzero()[:, 0].tolist(), key=lambda k: abs(k - width // 2)):
-        process.observe(line, data[..., line])
-    return process.run(lines - center, lambda line: data[..., line])
+    stack, pool = _cartesian_pool(stack, (axis,))
+    start = _centre_first(low_pass(width, center))
+    plan = _run(stack, pool, start, None, lines, prior, score, distributed, callbacks)
+    return plan if axis == -1 else replace(plan, mask=plan.mask[:, None])
+
+
+@torch.no_grad()
+def design_points(
+    kspace: Any,
+    points: int,
+    center: int = 24,
+    *,
+    volume: bool = False,
+    axis: int = -1,
+    maps: Any = None,
+    noise_scan: Any = None,
+    prior: str = "wavelet-tv",
+    score: str = "observed",
+    distributed: bool = False,
+    callbacks: Sequence[Callback] = (),
+) -> Plan:
+    """Choose `points` points of a 3-D scan's phase-encode plane, many in each round.
+
+    `kspace` holds fully sampled planes, ``(H, W)`` or ``(..., coils, H, W)``, and the design starts
+    from a square of side `center`. `Plan.mask` is ``(H, W)``, and `Plan.order` has flat indices.
+
+    With `volume`, `kspace` is ``(..., coils, D, H, W)``, and the plane is D and the other
+    phase-encoding `axis`. Eight planes across each volume's object then train the design, and
+    `Plan.mask` is ``(D, 1, W)``, or ``(D, H, 1)`` for axis −2. Other options are those of `design`.
+    """
+    stack, readout = Stack.of(kspace, maps=maps, noise_scan=noise_scan, volume=volume), None
+    if volume:
+        readout = -3 - _line_axis(axis)
+        stack = _planes(stack, readout)
+    start = _centre_first(central_square(stack.shape, points, count(center, "center")))
+    stack, pool = _cartesian_pool(stack, (-2, -1))
+    plan = _run(stack, pool, start, None, points, prior, score, distributed, callbacks)
+    return plan if readout is None else replace(plan, mask=plan.mask.unsqueeze(readout))
+
+
+@torch.no_grad()
+def design_readouts(
+    kspace: Any,
+    readouts: int,
+    start: int = 4,
+    *,
+    trajectory: Any,
+    shape: Sequence[int],
+    maps: Any = None,
+    noise_scan: Any = None,
+    prior: str = "wavelet-tv",
+    score: str = "observed",
+    distributed: bool = False,
+    callbacks: Sequence[Callback] = (),
+) -> Plan:
+    """Choose `readouts` spokes or interleaves from a pool, one at a time.
+
+    `trajectory` is the pool, ``(samples, pool, 2 or 3)``, and `kspace` is training data on all of
+    it, ``(..., coils, samples, pool)``; `NUFFT` simulates that from images. The design begins with
+    `start` readouts that lie far apart. Other options are those of `design` and `reconstruct`.
+    """
+    stack = Stack.of(kspace, maps=maps, noise_scan=noise_scan, trajectory=trajectory, shape=shape)
+    assert stack.trajectory is not None
+    samples = tuple(stack.trajectory.shape[:-1])
+    if len(samples) != 2:
+        raise ValueError(f"a pool is (samples, readouts, 2 or 3), got {stack.trajectory.shape}")
+    if count(readouts, "readouts") < count(start, "start"):
+        raise ValueError(f"{readouts} readouts are fewer than the {start} that start the design")
+    available = _present(stack).any(0)
+    pool = Pool(samples, (-1,), available, (0,) * len(stack.shape))
+    first = _far_apart(stack.trajectory, available, start)
+    return _run(stack, pool, first, available, readouts, prior, score, distributed, callbacks)
+
+
+def _run(
+    stack: Stack,
+    pool: Pool,
+    start: list[int],
+    known: Tensor | None,
+    total: int,
+    prior: str,
+    score: str,
+    distributed: bool,
+    callbacks: Sequence[Callback],
+) -> Plan:
+    """`known` are the candidates that give the maps and the phase; those of `start` by default."""
+    require_callbacks(callbacks)
+    available = int(pool.available.sum())
+    if total > available:
+        raise ValueError(f"{total} were asked for, but the training data holds only {available}")
+    if not bool(pool.available[pool.mask(start)].all()):
+        raise ValueError("the centre reaches beyond the measured k-space; ask for a smaller center")
+    known = pool.spread(pool.mask(start) if known is None else known)
+    training = Training(stack, known, pool.shift, prior, score, Processes.of(distributed), callbacks)
+    return rounds.run(training, pool, start, total)
+
+
+def _line_axis(axis: int) -> int:
+    if axis not in (-1, -2):
+        raise ValueError(f"axis must be -1 for columns or -2 for rows, got {axis}")
+    return axis
+
+
+def _present(stack: Stack) -> Tensor:
+    """The samples that any slice holds."""
+    present, *others = (stack[index].scan.taken for index in stack.occupied())
+    for other in others:
+        present = present | other
+    return present
+
+
+def _cartesian_pool(stack: Stack, axes: tuple[int, ...]) -> tuple[Stack, Pool]:
+    """The stack, with stray zeros counted as measured, and its candidates."""
+    occupied = stack.occupied()
+    for index in occupied:
+        missing = stack[index].scan.gaps()
+        if missing:
+            raise ValueError(f"a design needs fully sampled k-space, but {missing} are all zero")
+    found = echo_shift(stack[occupied[len(occupied) // 2]].scan)
+    shift = tuple(step if abs(step) > NEAR else 0 for step in found)
+    present = _present(stack)
+    acquired = present.any(0, keepdim=True) & present.any(1, keepdim=True)
+    available = acquired.roll(shift, (0, 1))
+    available = available if len(axes) == 2 else available.any(-3 - axes[0])
+    return stack.within(acquired), Pool(stack.shape, axes, available, shift)
+
+
+def _centre_first(mask: Tensor) -> list[int]:
+    """The flat indices of a mask, by their distance from the zero frequency."""
+    indices = mask.flatten().nonzero()[:, 0]
+    radius = grid_radius(tuple(mask.shape), torch.zeros((), device="cpu")).flatten()
+    return indices[radius[indices].argsort(stable=True)].tolist()
+
+
+def _planes(stack: Stack, readout: int) -> Stack:
+    """Planes across the object of each volume. A fully sampled readout makes them independent."""
+    planes, maps = [], []
+    for index in stack.occupied():
+        given = stack[index]
+        hybrid = Fourier(stack.shape, axes=(readout,)).adjoint(given.scan.kspace).movedim(readout, 0)
+        energy = abs2(hybrid / hybrid.abs().max()).flatten(1).sum(1).cumsum(0)
+        levels = (torch.arange(_PLANES, device=energy.device) + 0.5) / _PLANES
+        places = torch.searchsorted(energy, levels * energy[-1]).unique()
+        planes.append(hybrid[places])
+        if given.maps is not None:
+            maps.append(given.maps.movedim(readout, 0)[places])
+    joined = torch.cat(maps) if maps else None
+    return Stack.of(torch.cat(planes), maps=joined, noise_scan=stack.noise_scan)
+
+
+def _far_apart(trajectory: Tensor, available: Tensor, number: int) -> list[int]:
+    """Each next readout is the one whose outermost point is farthest from all points so far."""
+    readouts = trajectory.transpose(0, 1)
+    outermost = readouts.norm(dim=-1).argmax(1)
+    tips = readouts[torch.arange(len(readouts), device=readouts.device), outermost]
+    distance, chosen = torch.where(available, torch.inf, -1.0).to(tips), []
+    for _ in range(number):
+        chosen.append(int(distance.argmax()))
+        distance = distance.minimum(torch.cdist(tips, readouts[chosen[-1]]).amin(1))
+        distance[chosen[-1]] = -1
+    return chosen

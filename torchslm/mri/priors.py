@@ -15,19 +15,21 @@ from torchslm.potentials import Laplace
 
 def _paper(shape: Shape, scale: Tensor) -> list[Term]:
     return [
-        Term(Wavelet(shape), Laplace(per_item(0.07 * scale, 2))),
-        Term(Differences(shape), Laplace(per_item(0.04 * scale, 3))),
+        Term(Wavelet(shape), Laplace(per_item(0.07 * scale, len(shape)))),
+        Term(Differences(shape), Laplace(per_item(0.04 * scale, 1 + len(shape)))),
     ]
 
 
 def _wavelet_tv(shape: Shape, scale: Tensor) -> list[Term]:
     return [
-        Term(Wavelet(shape, "sym4"), Laplace(per_item(0.03 * scale, 2))),
-        Term(Differences(shape), Laplace(per_item(0.08 * scale, 2)), groups=0),
+        Term(Wavelet(shape, "sym4"), Laplace(per_item(0.03 * scale, len(shape)))),
+        Term(Differences(shape), Laplace(per_item(0.08 * scale, len(shape))), groups=0),
     ]
 
 
 def _dual_tree(shape: Shape, scale: Tensor) -> list[Term]:
+    if len(shape) != 2:
+        raise ValueError("the dual-tree prior is for 2-D images; use 'wavelet-tv' for a volume")
     transform = DualTree(shape)
     by_level = 0.06 * 0.8 ** like(transform.level_map(), scale)
     return [
@@ -48,4 +50,5 @@ def prior_terms(name: str, shape: Shape, scale: Tensor, has_phase: Tensor) -> li
     if name not in PRIORS:
         raise ValueError(f"unknown prior {name!r}; choose from {', '.join(map(repr, PRIORS))}")
     imaginary = scale * (0.1 * like(has_phase, scale)).clamp_min(1e-4)
-    return [*PRIORS[name](shape, scale), Term(Imag(shape), Laplace(per_item(imaginary, 2)))]
+    nearly_real = Term(Imag(shape), Laplace(per_item(imaginary, len(shape))))
+    return [*PRIORS[name](shape, scale), nearly_real]

@@ -1,27 +1,35 @@
 """An image and its uncertainty."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchslm._tensors import per_item
+from torchslm._processes import Processes
+from torchslm._tensors import Shape
 from torchslm.callbacks import Callback
 from torchslm.learning import learn
 from torchslm.model import SparseLinearModel
 from torchslm.mri.calibration import calibrated_std
-from torchslm.mri.scan import measured
+from torchslm.mri.preparation import prepare
 from torchslm.mri.scan_model import ScanModel
+from torchslm.mri.stack import Stack
 from torchslm.solvers import DoubleLoop, Posterior
+from torchslm.solvers.reporting import require_callbacks
 from torchslm.solvers.results import normal_quantile
 from torchslm.variances import Sampling
 
 
+
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Reconstruction:
-    """Images are ``(..., H, W)``, in the data's own units."""
+    """Images are ``(..., H, W)`` or ``(..., D, H, W)``, in the data's own units.
+
+    `model`, `y` and `posterior` take far more memory than the images, so they are kept only for a
+    single slice or volume. For a stack they are None.
+    """
 
     image: Tensor
     """The best point estimate: complex, with its phase."""
@@ -30,11 +38,17 @@ class Reconstruction:
     noise_std: Tensor
     """The noise per real component, for each slice."""
     converged: bool
-    phase: Tensor = field(repr=False)
-    """The smooth phase that `model` takes out: its unknown is u = image / phase, nearly real."""
-    model: SparseLinearModel = field(repr=False)
-    """The model behind `posterior`, or behind `image` without `uncertainty`. Its y is k-space."""
-    posterior: Posterior | None = field(repr=False)
+    factor: Tensor = field(repr=False)
+    """image = factor · u, where u is the nearly real unknown of `model`.
+
+    It is the image's smooth phase. Its size is 1, unless coils were whitened or `maps` do not have
+    unit norm.
+    """
+    model: SparseLinearModel | None = field(default=None, repr=False)
+    """The model behind `posterior`, or behind `image` without `uncertainty`."""
+    y: Tensor | None = field(default=None, repr=False)
+    """The data of `model`: the k-space of its virtual coils, with the echo in the centre."""
+    posterior: Posterior | None = field(default=None, repr=False)
     """The model's own posterior of u, not calibrated."""
 
     def interval(self, level: float = 0.9, *, factor: float = 1.0) -> tuple[Tensor, Tensor]:
@@ -48,7 +62,8 @@ class Reconstruction:
     def _spread(self) -> Tensor:
         if self.std is None:
             raise ValueError("this reconstruction has no std; it was made with uncertainty=False")
-        return self.std.hypot(per_item(self.noise_std, 2))
+        shape = (*self.noise_std.shape, *(1,) * (self.image.ndim - self.noise_std.ndim))
+        return self.std.hypot(self.noise_std.reshape(shape) * self.factor.abs())
 
 
 @torch.no_grad()
@@ -60,44 +75,118 @@ def reconstruct(
     prior: str = "wavelet-tv",
     uncertainty: bool = True,
     *,
+    volume: bool = False,
+    trajectory: Any = None,
+    shape: Sequence[int] | None = None,
+    noise_scan: Any = None,
+    virtual_coils: int | None = None,
+    distributed: bool = False,
     callbacks: Sequence[Callback] = (),
 ) -> Reconstruction:
-    """Reconstruct undersampled Cartesian k-space. Only the samples inside the mask are read.
+    """Reconstruct undersampled k-space. Only the samples inside the mask are read.
 
     Args:
-        kspace: centred, ``(H, W)`` or ``(..., 1, H, W)``.
+        kspace: centred, ``(H, W)`` or ``(..., coils, H, W)``. Leading axes are separate slices,
+            which are solved a few at a time.
         mask: broadcasts against `kspace`, so ``(W,)`` selects columns. By default it is the samples
             that are not zero.
-        maps: must be None, as only single-coil data is supported.
+        maps: the coils' sensitivities, ``(..., coils, H, W)``. By default ESPIRiT finds them from
+            the measured centre, and the image has the units of the root sum of squares.
         noise_std: per real component; estimated by default.
         prior: "wavelet-tv", "dual-tree", or "paper" for the paper's own terms and weights.
         uncertainty: whether to find `std` as well as the image, which is the same either way.
-        callbacks: told of the solvers' iterations.
+        volume: the last three axes are one 3-D scan, ``(D, H, W)`` or ``(..., coils, D, H, W)``.
+        trajectory: ``(*samples, 2 or 3)``, in cycles per pixel, as for `NUFFT`. `kspace` is then
+            ``samples`` or ``(..., coils, *samples)``.
+        shape: the image's, for data with a trajectory.
+        noise_scan: ``(coils, samples)`` of noise alone, to whiten the coils and give the noise level.
+        virtual_coils: how many to keep; by default enough for 99.9% of the signal's energy.
+        distributed: share the slices among the processes of `torch.distributed`. Each process
+            passes the same arguments, and gets the whole result.
+        callbacks: told of each batch of slices, and of the solvers' iterations.
 
     >>> kspace = torch.randn(16, 16, dtype=torch.cfloat, generator=torch.Generator().manual_seed(0))
     >>> reconstruct(kspace, torch.arange(16) > 3).std.shape
     torch.Size([16, 16])
     """
-    if maps is not None:
-        raise ValueError("only single-coil data is supported, so maps must be None")
-    fit = ScanModel.of(measured(kspace, mask), noise_std, prior)
-    mode = fit.mode(callbacks=callbacks)
-    model, posterior, std, converged = fit.model(fit.terms), None, None, mode.converged
-    if uncertainty:
-        # The scale is a sum over all pixels, so a few rough draws are enough to learn it.
-        rough = DoubleLoop(variances=Sampling(8, tol=0.03), tol=0.1, callbacks=callbacks)
-        start, y = fit.model(fit.fitted_terms(mode.mean)), fit.scan.kspace
-        learned = learn(start, y, noise=False, shared=False, solver=rough, tol=0.1)
-        solver = DoubleLoop(variances=Sampling(), tol=0.07, callbacks=callbacks)
-        model, posterior = learned.model, solver(learned.model, y, init=learned.posterior)
-        std = calibrated_std(fit, mode.mean, posterior)
-        converged = converged and learned.converged and posterior.converged
-    return Reconstruction(
-        image=fit.phase * mode.mean,
-        std=std,
+    require_callbacks(callbacks)
+    stack = Stack.of(
+        kspace,
+        mask,
+        maps=maps,
+        noise_std=noise_std,
+        noise_scan=noise_scan,
+        virtual_coils=virtual_coils,
+        volume=volume,
+        trajectory=trajectory,
+        shape=shape,
+    )
+    return _solve_stack(stack, prior, uncertainty, Processes.of(distributed), callbacks)
+
+
+def _solve_stack(
+    stack: Stack,
+    prior: str,
+    uncertainty: bool,
+    processes: Processes,
+    callbacks: Sequence[Callback] = (),
+) -> Reconstruction:
+    occupied = stack.occupied()
+    if len(stack) == 1:
+        return _solve(stack, [0], stack.batch, prior, uncertainty, callbacks)
+
+    shape, real = (len(stack), *stack.shape), stack.kspace.real
+    fields = {name: stack.kspace.new_zeros(shape) for name in ("image", "factor")}
+    fields |= {"noise_std": real.new_zeros(len(stack))}
+    fields |= {"std": real.new_zeros(shape)} if uncertainty else {}
+    failures = real.new_zeros(())
+    own = [occupied[position] for position in processes.share(len(occupied))]
+    with processes.together():
+        for indices in stack.batches(own):
+            for callback in callbacks:
+                callback.on_slices(indices, len(own))
+            part = _solve(stack, indices, (len(indices),), prior, uncertainty, callbacks)
+            for name, values in fields.items():
+                values[list(indices)] = getattr(part, name)
+            failures += not part.converged
+            del part
+    whole: dict[str, Any] = {"std": None} | {
+        name: processes.sum(values).reshape(*stack.batch, *values.shape[1:])
+        for name, values in fields.items()
+    }
+    return Reconstruction(converged=not bool(processes.sum(failures)), **whole)
+
+
+def _solve(
+    stack: Stack,
+    indices: Sequence[int],
+    batch: Shape,
+    prior: str,
+    uncertainty: bool,
+    callbacks: Sequence[Callback],
+) -> Reconstruction:
+    fit = ScanModel.of([prepare(stack[index]) for index in indices], batch, prior)
+    mode, y = fit.mode(callbacks), fit.scan.kspace
+    result = Reconstruction(
+        image=fit.factor * mode.mean,
+        std=None,
         noise_std=fit.noise_std,
-        converged=converged,
-        phase=fit.phase,
-        model=model,
+        converged=mode.converged,
+        factor=fit.factor,
+        y=y,
+    )
+    if not uncertainty:
+        return replace(result, model=fit.model(fit.terms))
+    # The scale is a sum over all pixels, so a few rough draws are enough to learn it.
+    rough = DoubleLoop(variances=Sampling(8, tol=0.03), tol=0.1, callbacks=callbacks)
+    start = fit.model(fit.fitted_terms(mode.mean))
+    learned = learn(start, y, noise=False, shared=False, solver=rough, tol=0.1)
+    solver = DoubleLoop(variances=Sampling(), tol=0.07, callbacks=callbacks)
+    posterior = solver(learned.model, y, init=learned.posterior)
+    return replace(
+        result,
+        std=fit.factor.abs() * calibrated_std(fit, mode.mean, posterior),
+        converged=mode.converged and learned.converged and posterior.converged,
+        model=learned.model,
         posterior=posterior,
     )

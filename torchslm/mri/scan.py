@@ -1,88 +1,131 @@
-"""Checked k-space and its mask."""
+"""Measured samples, and where they lie in k-space."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Any
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from torchslm._checks import require
-from torchslm._tensors import Shape, as_complex, as_float, as_tensor
-
-_SMALLEST = 4
+from torchslm._tensors import Shape, flatten, like
+from torchslm.operators import NUFFT, Fourier, LinearOperator
 
 
 @dataclass(frozen=True)
 class Scan:
-    """The measured samples of some slices. Nothing outside the mask is kept."""
+    """The samples of a slice or a volume, or of a batch of them. Nothing outside the mask is kept."""
 
     kspace: Tensor
-    """``(*batch, H, W)``, zero outside the mask."""
+    """``(*batch, coils, *samples)``, zero outside the mask."""
     mask: Tensor
-    """Boolean, ``(*batch, H, W)``, with H or W replaced by 1 for a mask of whole lines."""
+    """Boolean, ``(*batch, 1, *samples)``, with size 1 along axes that it does not vary on."""
+    shape: Shape
+    """The image's, which is also that of the samples if there is no trajectory."""
+    trajectory: Tensor | None = None
+    """``(*samples, ndim)``, in cycles per pixel."""
+
+    @classmethod
+    def of(cls, kspace: Tensor, mask: Tensor, shape: Shape, trajectory: Tensor | None) -> "Scan":
+        """One slice, with its mask in the compact form that lets `Fourier` skip an axis."""
+        for axis in range(1, mask.ndim):
+            if torch.equal(mask.any(axis), mask.all(axis)):
+                mask = mask.narrow(axis, 0, 1)
+        return cls(kspace.where(mask, 0), mask, shape, trajectory)
+
+    @classmethod
+    def stack(cls, scans: Sequence["Scan"], batch: Shape) -> "Scan":
+        masks = torch.stack(torch.broadcast_tensors(*(scan.mask for scan in scans)))
+        kspace = stack_coils([scan.kspace for scan in scans], batch)
+        return replace(scans[0], kspace=kspace, mask=masks.reshape(*batch, *masks.shape[1:]))
 
     @property
-    def shape(self) -> Shape:
-        return tuple(self.kspace.shape[-2:])
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    @property
+    def samples(self) -> Shape:
+        return self.shape if self.trajectory is None else tuple(self.trajectory.shape[:-1])
+
+    @property
+    def coils(self) -> int:
+        return self.kspace.shape[-len(self.samples) - 1]
 
     @property
     def batch(self) -> Shape:
-        return tuple(self.kspace.shape[:-2])
+        return tuple(self.kspace.shape[: -len(self.samples) - 1])
 
     @property
+    def taken(self) -> Tensor:
+        """The mask as ``(*batch, *samples)``."""
+        return self.mask.squeeze(len(self.batch)).expand(*self.batch, *self.samples)
+
+    @property
+    def radius(self) -> Tensor:
+        """Each sample's distance from the zero frequency, in cycles per pixel."""
+        if self.trajectory is None:
+            return grid_radius(self.shape, self.kspace)
+        return self.trajectory.norm(dim=-1)
+
+    @cached_property
+    def coverage(self) -> Tensor:
+        """``(*batch, *shape)``: the points of the Cartesian grid that are nearest to a sample."""
+        if self.trajectory is None:
+            return self.taken
+        cells = self.trajectory.new_zeros((), dtype=torch.long)
+        for size, k in zip(self.shape, self.trajectory.unbind(-1), strict=True):
+            cells = cells * size + ((k * size).round().long() + size // 2) % size
+        hits = cells.new_zeros(*self.batch, math.prod(self.shape))
+        hits.index_add_(-1, cells.flatten(), flatten(self.taken, len(self.samples)).long())
+        return hits.unflatten(-1, self.shape) > 0
+
+    @cached_property
     def share(self) -> Tensor:
-        """The measured fraction of each slice."""
-        return self.mask.to(self.kspace.real.dtype).mean((-2, -1))
+        """The measured fraction of each slice's grid."""
+        return flatten(like(self.coverage, self.kspace), self.ndim).mean(-1)
 
-    def slices(self) -> Iterator[tuple[Tensor, Tensor]]:
-        """Each slice's k-space and mask, both ``(H, W)``."""
-        mask = self.mask.expand_as(self.kspace)
-        return zip(self.kspace.reshape(-1, *self.shape), mask.reshape(-1, *self.shape), strict=True)
+    def gaps(self) -> str:
+        """What one Cartesian slice lacks to be fully sampled, or "" if nothing.
 
+        Padding, a partial echo, rounded corners and the stray zeros of integer data are no gaps.
+        """
+        inside = self.taken
+        for axis in range(self.ndim):
+            lines = self.taken.any([other for other in range(self.ndim) if other != axis])
+            first, last = lines.nonzero()[[0, -1], 0].tolist()
+            missing = last + 1 - first - int(lines.sum())
+            if missing:
+                return f"{missing} {('planes', 'rows', 'columns')[axis - self.ndim]}"
+            inside = inside.narrow(axis, first, last + 1 - first)
+        inside = inside[grid_radius(tuple(inside.shape), self.kspace) < 0.45]
+        missing = int((~inside).sum())
+        return f"{missing} samples" if missing > 0.05 * len(inside) else ""
 
-def as_kspace(kspace: Any) -> Tensor:
-    """Complex k-space of shape ``(H, W)`` or ``(..., 1, H, W)``."""
-    kspace = as_complex(as_float(kspace)).detach()
-    if kspace.ndim < 2 or min(kspace.shape[-2:]) < _SMALLEST or kspace.numel() == 0:
-        raise ValueError(
-            f"k-space must be (H, W) or (..., coils, H, W), at least {_SMALLEST} samples each way; "
-            f"got shape {tuple(kspace.shape)}"
-        )
-    if kspace.ndim > 2 and kspace.shape[-3] != 1:
-        raise ValueError(
-            f"k-space of shape {tuple(kspace.shape)} has {kspace.shape[-3]} coils, and only "
-            "single-coil data is supported; a stack of slices has shape (slices, 1, H, W)"
-        )
-    return kspace
+    def transform(self, mask: Tensor | None) -> LinearOperator:
+        """From the coils' images to their samples inside `mask`."""
+        shape = (self.coils, *self.shape)
+        if self.trajectory is None:
+            return Fourier(shape, mask, axes=range(1, len(shape)))
+        return NUFFT(shape, self.trajectory, mask)
 
-
-def measured(kspace: Any, mask: Any) -> Scan:
-    """The samples inside `mask`, or those that are not zero if it is None."""
-    kspace = as_kspace(kspace)
-    mask = kspace != 0 if mask is None else _as_mask(mask, kspace)
-    shape = (*kspace.shape[:-3], *kspace.shape[-2:])
-    mask = mask.expand(kspace.shape).reshape(shape)
-    kspace = kspace.reshape(shape).where(mask, 0)
-    require(kspace.isfinite(), "k-space contains NaN or infinite values inside the mask")
-    require(mask.any(-1).any(-1), "the mask is empty: it selects no sample of a slice")
-    for axis in (-2, -1):
-        if torch.equal(mask.any(axis), mask.all(axis)):
-            mask = mask.narrow(axis, 0, 1)
-    return Scan(kspace, mask)
+    def within(self, mask: Tensor) -> "Scan":
+        """The samples that are also inside another mask."""
+        mask = self.mask & mask
+        return replace(self, kspace=self.kspace.where(mask, 0), mask=mask)
 
 
-def _as_mask(mask: Any, kspace: Tensor) -> Tensor:
-    mask = as_tensor(mask).to(kspace.device)
-    while mask.ndim > kspace.ndim and len(mask) == 1:
-        mask = mask[0]
-    sizes = zip(reversed(mask.shape), reversed(kspace.shape), strict=False)
-    if not 0 < mask.ndim <= kspace.ndim or any(size not in (1, full) for size, full in sizes):
-        height, width = kspace.shape[-2:]
-        raise ValueError(
-            f"a mask of shape {tuple(mask.shape)} does not fit k-space of shape "
-            f"{tuple(kspace.shape)}; use ({width},) for columns, ({height}, 1) for rows, "
-            f"or ({height}, {width})"
-        )
-    require((mask == 0) | (mask == 1), "a mask must hold only 0 and 1, or False and True")
-    return mask != 0
+def grid_radius(shape: Shape, reference: Tensor) -> Tensor:
+    """The distance of each point of centred k-space from the zero frequency."""
+    options = {"dtype": reference.dtype.to_real(), "device": reference.device}
+    radius = reference.real.new_zeros(())
+    for size in shape:
+        radius = radius[..., None].hypot((torch.arange(size, **options) - size // 2) / size)  # type: ignore[call-overload]
+    return radius
+
+
+def stack_coils(parts: Sequence[Tensor], batch: Shape) -> Tensor:
+    """Stack tensors whose first axis is the coils. Those with fewer get coils that see nothing."""
+    stacked = parts[0].new_zeros(len(parts), max(map(len, parts)), *parts[0].shape[1:])
+    for target, part in zip(stacked, parts, strict=True):
+        target[: len(part)] = part
+    return stacked.reshape(*batch, *stacked.shape[1:])

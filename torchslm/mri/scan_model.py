@@ -1,46 +1,54 @@
-"""The sparse linear model of a scan."""
+"""The sparse linear model of some slices."""
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
 
+import torch
 from torch import Tensor
 
-from torchslm._checks import require_positive
-from torchslm._tensors import add_all, as_tensor, like, per_item
+from torchslm._tensors import Shape, add_all, per_item
 from torchslm.callbacks import Callback
 from torchslm.model import SparseLinearModel, Term
-from torchslm.mri.noise import estimate_noise
-from torchslm.mri.phase import estimate_phase
+from torchslm.mri.preparation import Prepared
 from torchslm.mri.priors import prior_terms
-from torchslm.mri.scan import Scan
-from torchslm.operators import Diagonal, Fourier, LinearOperator
+from torchslm.mri.scan import Scan, stack_coils
+from torchslm.operators import Coils, LinearOperator
 from torchslm.potentials.rescaled import rescaled
 from torchslm.solvers import MAP, Estimate
 
 
 @dataclass(frozen=True)
 class ScanModel:
-    """k-space = mask · F(phase · u) + noise, so that the unknown u is nearly real."""
+    """A batch of `Prepared` slices, and their prior."""
 
     scan: Scan
+    coils: Coils
+    factor: Tensor
     noise_std: Tensor
-    phase: Tensor
     terms: list[Term]
     """The prior, with its weights in units of the noise."""
 
     @classmethod
-    def of(cls, scan: Scan, noise_std: Any, prior: str) -> "ScanModel":
-        noise = estimate_noise(scan) if noise_std is None else _given_noise(noise_std, scan)
-        phase, has_phase = estimate_phase(scan)
-        return cls(scan, noise, phase, prior_terms(prior, scan.shape, 1 / noise, has_phase))
+    def of(cls, slices: Sequence[Prepared], batch: Shape, prior: str) -> "ScanModel":
+        def stacked(name: str) -> Tensor:
+            values = torch.stack([getattr(prepared, name) for prepared in slices])
+            return values.reshape((*batch, *values.shape[1:]))
+
+        scan, noise_std = Scan.stack([s.scan for s in slices], batch), stacked("noise_std")
+        coils = Coils(stack_coils([s.maps for s in slices], batch), ndim=scan.ndim)
+        terms = prior_terms(prior, scan.shape, 1 / noise_std, stacked("has_phase"))
+        return cls(scan, coils, stacked("factor"), noise_std, terms)
+
+    def within(self, mask: Tensor) -> "ScanModel":
+        return replace(self, scan=self.scan.within(mask))
 
     def encoding(self, mask: Tensor | None) -> LinearOperator:
-        return Fourier(self.scan.shape, mask) @ Diagonal(self.phase, shape=self.scan.shape)
+        return self.scan.transform(mask) @ self.coils
 
     def model(self, terms: list[Term]) -> SparseLinearModel:
-        encoding = self.encoding(self.scan.mask)
-        return SparseLinearModel(encoding, terms, per_item(self.noise_std, 2))
+        noise_std = per_item(self.noise_std, 1 + len(self.scan.samples))
+        return SparseLinearModel(self.encoding(self.scan.mask), terms, noise_std)
 
     def mode(self, callbacks: Sequence[Callback] = ()) -> Estimate:
         """The MAP image. Weights this weak keep it within the noise of the measured samples."""
@@ -52,20 +60,10 @@ class ScanModel:
         A Laplace prior expects a penalty of one for each dimension that the data determine. The
         mode is sparser than a typical image, the more so the less was measured.
         """
-        rows = 2 * self.scan.share * self.scan.shape[0] * self.scan.shape[1]
+        rows = 2 * self.scan.share * math.prod(self.scan.shape)
         penalty = add_all(term(mode) for term in self.terms)
         factor = rows / penalty.maximum(rows / 10) * self.scan.share**-0.25
         return [
             term._with(rescaled(term.potential, per_item(factor, len(term._grouping.shape))))
             for term in self.terms
         ]
-
-
-def _given_noise(noise_std: Any, scan: Scan) -> Tensor:
-    noise = like(as_tensor(noise_std), scan.kspace)
-    require_positive(noise, "noise_std")
-    if noise.numel() == 1:
-        return noise.reshape(()).expand(scan.batch)
-    if noise.shape != scan.batch:
-        raise ValueError(f"noise_std must be a number or have shape {scan.batch}, one for a slice")
-    return noise

@@ -8,13 +8,13 @@ from torchslm._tensors import as_float
 from torchslm.operators import Fourier
 
 
-def to_kspace(image: Any) -> Tensor:
-    """``fftshift(fft2(ifftshift(image), norm="ortho"))`` over the last two axes."""
+def to_kspace(image: Any, *, volume: bool = False) -> Tensor:
+    """``fftshift(fftn(ifftshift(image), norm="ortho"))`` over the last two axes, or three."""
     image = as_float(image)
-    return Fourier(image.shape[-2:])(image)
+    return Fourier(image.shape[-3 if volume else -2 :])(image)
 
 
-def to_image(kspace: Any) -> Tensor:
+def to_image(kspace: Any, *, volume: bool = False) -> Tensor:
     """The inverse of `to_kspace`."""
     kspace = as_float(kspace)
-    return Fourier(kspace.shape[-2:]).adjoint(kspace)
+    return Fourier(kspace.shape[-3 if volume else -2 :]).adjoint(kspace)

@@ -1,6 +1,7 @@
 """Linear maps with explicit adjoints."""
 
 from torchslm.operators.base import LinearOperator
+from torchslm.operators.coils import Coils
 from torchslm.operators.convolution import Convolution
 from torchslm.operators.diagonal import Diagonal, Identity
 from torchslm.operators.differences import Differences
@@ -10,6 +11,7 @@ from torchslm.operators.fourier import Fourier
 from torchslm.operators.functions import FunctionOperator
 from torchslm.operators.kronecker import Kronecker
 from torchslm.operators.matrix import Matrix
+from torchslm.operators.nufft import NUFFT
 from torchslm.operators.parts import Imag, Real
 from torchslm.operators.radon import Radon
 from torchslm.operators.selection import Selection
@@ -17,6 +19,8 @@ from torchslm.operators.stack import Stack
 from torchslm.operators.wavelet import Wavelet
 
 __all__ = [
+    "NUFFT",
+    "Coils",
     "Convolution",
     "Diagonal",
     "Differences",

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchslm._checks import ConvergenceWarning
-from torchslm._tensors import abs2, energy, inner, per_item, seeded, sign_noise, white_noise
+from torchslm._tensors import abs2, energy, flatten, inner, per_item, seeded, sign_noise, white_noise
 from torchslm.linalg.cg import Solution, log_quadrature
 from torchslm.model.block import Block
 from torchslm.model.precision import Precision
@@ -35,6 +35,15 @@ class Covariance(ABC):
     @abstractmethod
     def columns(self) -> Iterator[Tensor]:
         """The vectors, a few at a time on a new first axis."""
+
+    def squared(self, real: bool = False) -> Iterator[Tensor]:
+        """Vectors v with Σ v vᵀ ≈ A⁻¹PA⁻¹, where P keeps the `real` part or is the identity."""
+        vectors = torch.cat(list(self.columns()))
+        rows = self.space.to_pairs(vectors).movedim(0, -2)
+        kept = flatten(vectors.real, self.space.ndim).movedim(0, -2) if real else rows
+        values, basis = torch.linalg.eigh(kept @ kept.mT)
+        mixed = (basis * values.clamp_min(0).sqrt()[..., None, :]).mT @ rows
+        yield from self.space.from_pairs(mixed.movedim(-2, 0)).split(self.space.chunk)
 
     def variance(self, apply: Callable[[Tensor], Tensor]) -> Tensor:
         """E|apply(u − mean)|² for a linear function."""

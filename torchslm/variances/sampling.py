@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchslm._checks import count, tolerance
-from torchslm._tensors import energy, ratio, seeded, sign_noise
+from torchslm._tensors import energy, noise_like, ratio, seeded, signs
 from torchslm.model.precision import Precision
 from torchslm.variances.base import Covariance, Estimator
 
@@ -57,7 +57,7 @@ class Draws(Covariance):
         else:
             generator = seeded(settings.seed)
             self._noise = [
-                sign_noise(shape, block.reference, generator)
+                signs(shape, block.reference, generator)
                 for shape, block in zip(shapes, blocks, strict=True)
             ]
 
@@ -70,15 +70,28 @@ class Draws(Covariance):
             self.chunks.append(solution.value if start is None else solution.value.add_(start))
             self.converged = self.converged & solution.converged.all(0)
             self.steps = max(self.steps, solution.steps)
-        self.rank = settings.draws
+        self.rank, self._settings = settings.draws, settings
         self._estimate_log_det(max(2, settings.draws // 8), settings.seed + 1, settings.max_iter)
 
     def _noise_chunks(self) -> Iterator[list[Tensor]]:
-        for chunk in zip(*(noise.split(self.space.chunk) for noise in self._noise), strict=True):
+        for chunk in zip(*map(self._noise_of, range(len(self._noise))), strict=True):
             yield list(chunk)
+
+    def _noise_of(self, index: int) -> Iterator[Tensor]:
+        reference = self.precision.problem.blocks[index].reference
+        return (noise_like(bits, reference) for bits in self._noise[index].split(self.space.chunk))
 
     def columns(self) -> Iterator[Tensor]:
         return (chunk * self.rank**-0.5 for chunk in self.chunks)
+
+    def squared(self, real: bool = False) -> Iterator[Tensor]:
+        """One more solve for each draw: A⁻¹e has covariance A⁻², for white e."""
+        space, settings = self.space, self._settings
+        reference = space.reference.real if real else space.reference
+        noise = signs(space.shared(self.rank), reference, seeded(settings.seed + 2))
+        for bits in noise.split(space.chunk):
+            rhs = space.project(noise_like(bits, reference)) * self.rank**-0.5
+            yield self.precision.solve(rhs, rtol=settings.tol, max_iter=settings.max_iter).value
 
     @cached_property
     def z(self) -> list[Tensor]:
@@ -91,9 +104,9 @@ class Draws(Covariance):
         for index, site in enumerate(self.precision.problem.sites):
             root = self.precision.row_weights[index].sqrt().to(site.block.reference.dtype)
             kept = removed = site.size.new_zeros(())
-            for x, noise in zip(self.chunks, self._noise_chunks(), strict=True):
+            for x, noise in zip(self.chunks, self._noise_of(index), strict=True):
                 t = root * site.block.operator(x)
-                kept, removed = kept + energy(t), removed + energy(t.sub_(noise[index]))
+                kept, removed = kept + energy(t), removed + energy(t.sub_(noise))
             kept, removed = site.grouping.sum(kept), site.grouping.sum(removed * site.block.live)
             result.append(site.size * ratio(kept, kept + removed) / self.precision.weights[index])
         return result

@@ -1,0 +1,55 @@
+"""Sharing slices among the processes of `torch.distributed`."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch import distributed as dist
+
+
+@dataclass(frozen=True)
+class Processes:
+    """This process's place in the default group. The default is to work alone."""
+
+    rank: int = 0
+    size: int = 1
+
+    @classmethod
+    def of(cls, distributed: bool) -> "Processes":
+        if not distributed:
+            return cls()
+        if not (dist.is_available() and dist.is_initialized()):
+            raise ValueError(
+                "distributed=True needs a process group: start the script with torchrun, and call "
+                "torch.distributed.init_process_group() first"
+            )
+        return cls(dist.get_rank(), dist.get_world_size())
+
+    def share(self, count: int) -> range:
+        """The items that fall to this process. Neighbours cost alike, so they are dealt in turn."""
+        return range(self.rank, count, self.size)
+
+    def sum(self, values: Tensor) -> Tensor:
+        """Replace `values` by their sum over all processes."""
+        if self.size > 1:
+            dist.all_reduce(torch.view_as_real(values) if values.is_complex() else values)
+        return values
+
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        """Bad input on any process raises on all, so that none waits for a result in vain."""
+        if self.size == 1:
+            yield
+            return
+        failure = None
+        try:
+            yield
+        except ValueError as error:
+            failure = error
+        messages: list[str | None] = [None] * self.size
+        dist.all_gather_object(messages, None if failure is None else str(failure))
+        for message in messages:
+            if message is not None:
+                raise ValueError(message) from failure

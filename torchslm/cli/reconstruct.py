@@ -1,0 +1,65 @@
+"""The command ``reconstruct``."""
+
+import time
+from argparse import Namespace
+from typing import Any
+
+from torch import Tensor
+
+from torchslm import mri
+from torchslm.cli import inputs
+from torchslm.cli.comparison import central_lines, line_curves
+from torchslm.cli.outputs import Folder
+from torchslm.cli.views import fully_sampled_image, one_slice, report
+from torchslm.cli.worker import Worker
+from torchslm.io import ScanFile
+from torchslm.monitor.report import Curve
+
+
+def run(arguments: Namespace, worker: Worker) -> None:
+    scan = inputs.read(arguments.input, arguments, worker.device, arguments.mask)
+    folder = Folder(arguments.out, worker, inputs.paths(arguments), ["image", "std", "reconstruction"])
+    truth = None if arguments.mask is None else fully_sampled_image(scan)
+    options = {name: getattr(arguments, name) for name in ("prior", "noise_std", "virtual_coils")}
+    result, summary = reconstruct(folder, scan, truth, distributed=worker.distributed, **options)
+    if not worker.leads:
+        return
+    folder.save_images(scan, result, arguments.format)
+    shown = len(scan.kspace) // 2
+    curves = {} if truth is None else _beside_baselines(one_slice(scan, shown), options)
+    page = report(arguments.input.name, scan, result, truth, shown, curves, "lines")
+    folder.finish(page, {"command": "reconstruct", **summary, "error_by_lines": curves})
+
+
+def reconstruct(
+    folder: Folder, scan: ScanFile, truth: Tensor | None, **options: Any
+) -> tuple[mri.Reconstruction, dict[str, Any]]:
+    started = time.perf_counter()
+    with folder.watching("reconstruct", truth) as callbacks:
+        result = mri.reconstruct(**scan.arguments, **options, callbacks=callbacks)
+    seconds, error = time.perf_counter() - started, None
+    if truth is not None:
+        errors = mri.error(scan.crop(result.image), scan.crop(truth), volume=len(scan.shape) == 3)
+        error = float(errors[errors.isfinite()].mean())
+    folder.say(f"Reconstructed in {seconds:.1f} s" + ("." if error is None else f"; error {error:.3f}."))
+    return result, {
+        "shape": list(scan.crop(result.image).squeeze(0).shape),
+        "noise_std": result.noise_std.squeeze(0).tolist(),
+        "prior": options["prior"],
+        "error": error,
+        "converged": result.converged,
+        "seconds": seconds,
+    }
+
+
+def _beside_baselines(scan: ScanFile, options: dict[str, Any]) -> dict[str, Curve]:
+    """For a mask of lines: its error, and that of the baselines with as many."""
+    if len(scan.shape) == 3 or scan.mask is None or not bool(scan.kspace.any()):
+        return {}
+    mask = scan.mask.expand_as(scan.kspace)[0, 0]
+    for axis in (-1, -2):
+        lines = mask.any(-3 - axis)
+        if bool((mask.any(-1, keepdim=True) & mask.any(-2) == mask).all() & ~lines.all()):
+            own = {"this mask": {int(lines.sum()): lines}}
+            return line_curves(scan, own, central_lines(lines), axis, options)
+    return {}

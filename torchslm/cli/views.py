@@ -1,0 +1,77 @@
+"""Parts of a scan, and the pictures that the report shows of it."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchslm import mri
+from torchslm.io import ScanFile
+from torchslm.monitor.report import Curve, Report
+from torchslm.mri.stack import Stack
+
+
+def one_slice(scan: ScanFile, index: int) -> ScanFile:
+    def part(values: Tensor | None) -> Tensor | None:
+        has_slices = values is not None and values.ndim == scan.kspace.ndim and len(values) > 1
+        return values[index : index + 1] if values is not None and has_slices else values
+
+    kspace, mask, acquired = scan.kspace[index : index + 1], part(scan.mask), part(scan.acquired)
+    return replace(scan, kspace=kspace, mask=mask, acquired=acquired, maps=part(scan.maps))
+
+
+def selecting(scan: ScanFile, mask: Tensor) -> ScanFile:
+    """The scan with another selection from its acquired samples."""
+    mask = mask.to(scan.kspace.device)
+    return replace(scan, mask=mask if scan.acquired is None else mask & scan.acquired)
+
+
+def fully_sampled_image(scan: ScanFile) -> Tensor | None:
+    """The truth's magnitude, if the file holds all of Cartesian k-space."""
+    if scan.trajectory is not None or not bool(scan.kspace.isfinite().all()):
+        return None
+    volume = len(scan.shape) == 3
+    stack = Stack.of(scan.kspace, scan.acquired, maps=scan.maps, volume=volume)
+    if any(stack[index].scan.gaps() for index in stack.occupied()):
+        return None
+    truth = scan.kspace.real.new_zeros(len(stack), *scan.shape)
+    for index, image in enumerate(truth):
+        given = stack[index]
+        coils = mri.to_image(given.scan.kspace, volume=volume)
+        image += coils.cdouble().norm(dim=0)
+        if given.maps is not None:
+            gain = given.maps.norm(dim=0)
+            image.copy_(torch.where(gain > 0, image / gain, 0))
+    return truth
+
+
+def report(
+    name: str,
+    scan: ScanFile,
+    result: mri.Reconstruction,
+    truth: Tensor | None,
+    shown: int,
+    curves: dict[str, Curve],
+    unit: str,
+) -> Report:
+    """The page for slice `shown`, or for the middle plane of that volume."""
+
+    def picture(images: Tensor) -> Tensor:
+        image = scan.crop(images[shown])
+        return image[len(image) // 2] if image.ndim == 3 else image
+
+    mask = Stack.of(**scan.arguments)[shown].scan.coverage
+    if mask.ndim == 3:
+        # The view with the most gaps in it is the one along the readout.
+        mask = min((mask.any(axis) for axis in range(3)), key=lambda m: float(m.float().mean()))
+    assert result.std is not None
+    slices = len(scan.kspace)
+    return Report(
+        title=name if slices == 1 else f"{name}, slice {shown + 1} of {slices}",
+        image=picture(result.image),
+        std=picture(result.std),
+        mask=mask,
+        truth=None if truth is None else picture(truth),
+        curves=curves,
+        unit=unit,
+    )

@@ -1,0 +1,40 @@
+"""This process: its device, and its place among those that ``torchrun`` started."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+import torch
+from torch import distributed as dist
+
+
+@dataclass(frozen=True)
+class Worker:
+    device: torch.device
+    distributed: bool = False
+    leads: bool = True
+    """Whether this is the one process that prints and writes."""
+
+
+@contextmanager
+def working_on(name: str) -> Iterator[Worker]:
+    if int(os.environ.get("WORLD_SIZE", 1)) == 1 or "RANK" not in os.environ:
+        yield Worker(_device(name))
+        return
+    device = _device(f"cuda:{os.environ.get('LOCAL_RANK', 0)}" if name == "cuda" else name)
+    if device.type == "cuda":
+        torch.cuda.set_device(device)
+    dist.init_process_group("nccl" if device.type == "cuda" else "gloo")
+    try:
+        yield Worker(device, True, dist.get_rank() == 0)
+    finally:
+        dist.destroy_process_group()
+
+
+def _device(name: str) -> torch.device:
+    try:
+        return torch.zeros(1, device=name).device
+    except (RuntimeError, AssertionError) as error:
+        cause = str(error).splitlines()[0]
+        raise ValueError(f"--device {name} is not available: {cause}") from None

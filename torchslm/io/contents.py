@@ -1,0 +1,68 @@
+"""What a reader returns, and the checks that readers share."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+# 32 GB in single precision: some ten times a 256³ volume with 32 coils.
+_MOST_ELEMENTS = 2**32
+
+
+class FormatError(ValueError):
+    """A file that parses, but does not hold what is needed. The reader adds the file's name."""
+
+
+@dataclass(frozen=True)
+class Contents:
+    """One array, and whatever its file says about it."""
+
+    array: np.ndarray
+    axes: str | None = None
+    """As for ``--axes``."""
+    is_image: bool = False
+    mask: np.ndarray | None = None
+    """The samples that were acquired; it broadcasts against ``(slice, coil, [depth,] row, col)``."""
+    trajectory: np.ndarray | None = None
+    """``(row, col, components)``, in cycles per pixel of `shape`."""
+    shape: tuple[int, ...] | None = None
+    crop: tuple[int, ...] | None = None
+    """The size of the image without oversampling."""
+    noise_scan: np.ndarray | None = None
+    line_axis: str | None = None
+    affine: np.ndarray | None = None
+    """From the indices (row, col, slice or depth) to millimetres."""
+
+
+def require_size(shape: Sequence[int]) -> None:
+    """Refuse an array before it is allocated."""
+    if math.prod(map(int, shape)) > _MOST_ELEMENTS:
+        raise FormatError(
+            f"claims an array of shape {tuple(map(int, shape))}, which is over the limit of "
+            f"{_MOST_ELEMENTS:,} elements"
+        )
+
+
+def pick(shapes: Mapping[str, Any], key: str | None) -> str:
+    """The name of the array to read, given the shapes of all numeric ones. Scalars do not count."""
+    listed = ", ".join(f"{name} {tuple(shape)}" for name, shape in shapes.items()) or "none"
+    if key is None:
+        large = [name for name, shape in shapes.items() if math.prod(shape) > 1]
+        if not large:
+            raise FormatError("holds no numeric array")
+        if len(large) > 1:
+            raise FormatError(
+                f"holds several arrays, {listed}; choose one with --key, or as FILE:NAME"
+            )
+        key = large[0]
+    elif key not in shapes:
+        raise FormatError(f"has no numeric array {key!r}; it has {listed}")
+    require_size(shapes[key])
+    return key
+
+
+def only_array(key: str | None) -> None:
+    if key is not None:
+        raise FormatError(f"holds one array with no name, so the key {key!r} does not apply")

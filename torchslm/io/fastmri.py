@@ -1,0 +1,63 @@
+"""fastMRI's .h5 files."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from torchslm import __version__
+from torchslm.io import hdf5
+from torchslm.io.contents import Contents, FormatError
+from torchslm.io.header import Encoding
+
+FORMAT_VERSION = 1
+
+
+def holds_kspace(file: Any) -> bool:
+    """Without its header or a target, a dataset named kspace could have any axes."""
+    marks = {"ismrmrd_header", "reconstruction_rss", "reconstruction_esc", "mask"}
+    return "kspace" in file and bool(marks & set(file) or "acquisition" in file.attrs)
+
+
+def holds_images(file: Any) -> bool:
+    return getattr(file.get("reconstruction"), "ndim", 0) == 3
+
+
+def read(file: Any) -> Contents:
+    kspace = hdf5.load(file["kspace"])
+    if kspace.dtype.kind != "c" and kspace.shape[-1:] == (2,):
+        kspace = kspace[..., 0] + np.complex64(1j) * kspace[..., 1]
+    if kspace.ndim not in (3, 4):
+        raise FormatError(f"its kspace has shape {kspace.shape}, not (slices, [coils,] H, W)")
+    width, crop, affine = kspace.shape[-1], None, None
+    columns = np.ones(width, bool)
+    if "mask" in file:
+        stored = hdf5.load(file["mask"]).squeeze()
+        if stored.shape not in ((width,), kspace.shape[-2:]):
+            raise FormatError(f"its mask has shape {stored.shape}, for {width} columns")
+        columns = stored != 0
+    if "ismrmrd_header" in file:
+        encoding = Encoding.of(file["ismrmrd_header"])
+        crop, affine = encoding.crop[:2], np.diag([*encoding.spacing, 1])
+        if encoding.limits[0] is not None:
+            first, last, centre = encoding.limits[0]
+            counter = np.arange(width) - width // 2 + centre
+            columns = columns & (first <= counter) & (counter <= last)
+    for name in ("reconstruction_rss", "reconstruction_esc"):
+        if name in file:
+            crop = file[name].shape[-2:]
+    axes = "slice,coil,row,col" if kspace.ndim == 4 else "slice,row,col"
+    return Contents(kspace, axes, mask=columns, crop=crop, affine=affine)
+
+
+def read_images(file: Any) -> Contents:
+    return Contents(hdf5.load(file["reconstruction"]), "slice,row,col", is_image=True)
+
+
+def write(path: Path, image: np.ndarray, std: np.ndarray | None) -> None:
+    """Magnitudes as `reconstruction`, ``(slices, H, W)``, where fastMRI's evaluation expects them."""
+    with hdf5.opened(path, "w") as file:
+        file.attrs.update(format_version=FORMAT_VERSION, torchslm_version=__version__)
+        for name, array in (("reconstruction", image), ("std", std)):
+            if array is not None:
+                file[name] = np.abs(array).astype(np.float32).reshape(-1, *array.shape[-2:])

@@ -1,0 +1,36 @@
+"""Arrays in HDF5 files."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from torchslm._extras import optional
+from torchslm.io.contents import require_size
+
+
+def opened(path: Path, mode: str = "r") -> Any:
+    return optional("h5py", "formats").File(path, mode)
+
+
+def members(file: Any) -> dict[str, Any]:
+    """Every group and dataset in the file itself, by its path. Links are not followed."""
+    found: dict[str, Any] = {}
+    file.visititems(found.__setitem__)
+    return found
+
+
+def numeric_datasets(file: Any) -> dict[str, Any]:
+    return {
+        name: item
+        for name, item in members(file).items()
+        if getattr(item, "shape", None) is not None
+        and (item.dtype.kind in "biufc" or item.dtype.names == ("real", "imag"))
+    }
+
+
+def load(dataset: Any) -> np.ndarray:
+    """MATLAB and ISMRMRD store complex numbers as a compound of two fields."""
+    require_size(dataset.shape)
+    array = np.asarray(dataset[()])
+    return array["real"] + np.complex64(1j) * array["imag"] if array.dtype.names else array

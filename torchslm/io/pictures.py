@@ -1,0 +1,23 @@
+"""PNG and TIFF, in grey. Each page of a TIFF is a slice."""
+
+from pathlib import Path
+
+import torch
+from PIL import Image, ImageSequence
+
+from torchslm.io.contents import Contents, only_array
+
+
+def read(path: Path, key: str | None) -> Contents:
+    # torchvision takes seconds to import, which readers of other formats need not pay.
+    from torchvision.transforms.functional import pil_to_tensor
+
+    only_array(key)
+    with Image.open(path, formats=["PNG", "TIFF"]) as file:
+        pages = [pil_to_tensor(_grey(page)) for page in ImageSequence.Iterator(file)]
+    return Contents(torch.cat(pages).numpy(), "slice,row,col", is_image=True)
+
+
+def _grey(page: Image.Image) -> Image.Image:
+    is_grey = page.mode in ("1", "L", "F") or page.mode.startswith("I")
+    return (page if is_grey else page.convert("RGBA").convert("RGB")).convert("F")

@@ -1,0 +1,62 @@
+"""Writing images and masks. Each file is replaced whole or not at all."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from torchslm._tensors import as_tensor
+from torchslm.io import cfl, fastmri, line_list, nifti, npy
+from torchslm.io.atomic import replacing
+from torchslm.io.reading import Source
+
+
+def write_image(
+    path: Source, image: Any, *, volume: bool = False, affine: Any = None, std: Any = None
+) -> None:
+    """Write ``([slices,] [D,] H, W)`` as .npy, .cfl, .nii, .nii.gz or fastMRI's .h5.
+
+    NIfTI and fastMRI files hold the magnitude. Only NIfTI takes an `affine`, and only a fastMRI
+    file has room for a `std` beside the image.
+    """
+    path, array, name = Path(path), _array(image), Path(path).name.lower()
+    if array.ndim < 2 + volume:
+        raise ValueError(f"an image needs {2 + volume} axes, got shape {array.shape}")
+    if std is not None and not name.endswith(".h5"):
+        raise ValueError(f"{path}: only .h5 holds a std too; write it to a file of its own")
+    if name.endswith(".cfl"):
+        return cfl.write(path, array, volume)
+    with replacing(path) as partial:
+        if name.endswith(".npy"):
+            npy.write(partial, array)
+        elif name.endswith((".nii", ".nii.gz")):
+            nifti.write(partial, array, affine)
+        elif name.endswith(".h5"):
+            fastmri.write(partial, array, None if std is None else _array(std))
+        else:
+            raise ValueError(f"{path}: an image is written as .npy, .cfl, .nii, .nii.gz or .h5")
+    return None
+
+
+def write_mask(path: Source, mask: Any) -> None:
+    """Write a mask as .npy, as .cfl, or as .txt with one line number on each row, counted from 0.
+
+    For ``bart pics -p``, expand the mask to the shape of one coil's k-space first.
+    """
+    path, array, suffix = Path(path), _array(mask) != 0, Path(path).suffix.lower()
+    if suffix == ".cfl":
+        return cfl.write(path, np.atleast_2d(array), array.ndim == 3)
+    if suffix not in (".npy", ".txt"):
+        raise ValueError(f"{path}: a mask is written as .npy, .cfl or .txt")
+    if suffix == ".txt" and array.squeeze().ndim > 1:
+        raise ValueError(f"{path}: a mask of shape {array.shape} is not a list of lines")
+    with replacing(path) as partial:
+        if suffix == ".npy":
+            npy.write(partial, array)
+        else:
+            line_list.write(partial, np.flatnonzero(array).tolist())
+    return None
+
+
+def _array(value: Any) -> np.ndarray:
+    return as_tensor(value).numpy(force=True)

@@ -1,0 +1,77 @@
+"""The fully sampled centre of k-space, which gives the phase and the coil maps."""
+
+import torch
+from torch import Tensor
+
+from torchslm._tensors import Shape
+from torchslm.linalg.cg import conjugate_gradients
+from torchslm.mri.scan import Scan, grid_radius
+from torchslm.operators import NUFFT, Fourier
+
+# Reaches, in samples of the grid, of the centre that is fitted to a trajectory.
+_LEAST_FITTED, _MOST_FITTED = 8, 16
+_RIDGE = 1e-3
+
+
+def central_block(scan: Scan) -> Tensor:
+    """One slice's k-space as ``(coils, *odd sizes)``, symmetric about the zero frequency."""
+    if scan.trajectory is not None:
+        return _fitted_block(scan, scan.trajectory)
+    return scan.kspace[_box(scan.shape, _measured_reach(scan.taken.cpu()))]
+
+
+def low_resolution(block: Tensor, shape: Shape) -> Tensor:
+    """The coils' images from a central block, under a Hann window."""
+    reach = [size // 2 for size in block.shape[1:]]
+    window = block.real.new_ones(())
+    for r in reach:
+        k = torch.arange(-r, r + 1, dtype=window.dtype, device=block.device)
+        window = window[..., None] * (torch.pi / 2 * k / (r + 1)).cos().square()
+    kspace = block.new_zeros(len(block), *shape)
+    kspace[_box(shape, reach)] = block * window
+    return Fourier(shape).adjoint(kspace)
+
+
+def cropped(block: Tensor, reach: int) -> Tensor:
+    shape = block.shape[1:]
+    return block[_box(shape, [min(reach, size // 2) for size in shape])]
+
+
+def _box(shape: Shape, reach: list[int]) -> tuple:
+    return (..., *(slice(n // 2 - r, n // 2 + r + 1) for n, r in zip(shape, reach, strict=True)))
+
+
+def _measured_reach(mask: Tensor) -> list[int]:
+    limits, reach = [max(size // 4, 1) for size in mask.shape], [0] * mask.ndim
+    for _ in range(max(limits)):
+        for axis, limit in enumerate(limits):
+            wider = [r + (other == axis) for other, r in enumerate(reach)]
+            block = mask[_box(mask.shape, wider)]
+            # A stray zero in data that came with no mask should not shrink the block.
+            if wider[axis] <= limit and int((~block).sum()) <= block.numel() // 200:
+                reach = wider
+    return reach
+
+
+def _fitted_block(scan: Scan, trajectory: Tensor) -> Tensor:
+    """Least squares on a small grid, out to where the samples grow too sparse."""
+    distance = grid_radius(scan.shape, trajectory) * max(scan.shape)
+    reach = _LEAST_FITTED
+    while reach < _MOST_FITTED and scan.coverage[distance <= reach + 1].float().mean() > 0.8:
+        reach += 1
+    # A margin keeps the grid's wrap-round away from the block.
+    small = tuple(min(2 * reach + 8, size) for size in scan.shape)
+    points = trajectory * trajectory.new_tensor(scan.shape) / trajectory.new_tensor(small)
+    inside = scan.taken & (points.abs().amax(-1) <= 0.5)
+    if not bool(inside.any()):
+        return scan.kspace.new_zeros(scan.coils, *(1,) * scan.ndim)
+    transform, scale = NUFFT(small, points[inside]), scan.kspace.abs().max()
+    images = conjugate_gradients(
+        lambda x: transform.normal(x) + _RIDGE * x,
+        transform.adjoint(scan.kspace[:, inside] / scale),
+        scan.ndim,
+        precondition=lambda r: r,
+        rtol=1e-4,
+        max_iter=100,
+    ).value
+    return scale * Fourier(small)(images)[_box(small, [min(reach, (n - 1) // 2) for n in small])]

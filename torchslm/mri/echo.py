@@ -1,0 +1,60 @@
+"""Finding the zero frequency of Cartesian data."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchslm._tensors import Shape, abs2
+from torchslm.mri.scan import Scan
+
+# A smooth phase moves the peak by a sample or two, which is no reason to leave the centre.
+NEAR = 2
+_SMOOTHING = 3
+
+
+def echo_shift(scan: Scan) -> Shape:
+    """How far to roll each axis of one slice so that its echo lies at index n // 2."""
+    if scan.trajectory is not None:
+        return (0,) * scan.ndim
+    power, mask = peak_power(scan.kspace), scan.taken
+    peak = [int(index) for index in torch.unravel_index(power.argmax(), scan.shape)]
+    shifts = []
+    for axis, size in enumerate(scan.shape):
+        shift = size // 2 - peak[axis]
+        line = mask[(*peak[:axis], slice(None), *peak[axis + 1 :])]
+        stays = abs(shift) <= NEAR and _reach(line) >= _reach(line.roll(shift))
+        shifts.append(0 if stays and _reach(line) < size // 4 else shift)
+    return tuple(shifts)
+
+
+def peak_power(kspace: Tensor) -> Tensor:
+    """The power of ``(coils, *shape)``, smoothed so that a lone spike does not pass for the echo."""
+    size = abs2(kspace / kspace.abs().max()).sum(0).sqrt()
+    for axis in range(size.ndim):
+        for _ in range(_SMOOTHING):
+            size = size / 2 + (size.roll(1, axis) + size.roll(-1, axis)) / 4
+    return size.square()
+
+
+def rolled(scan: Scan, shift: Shape) -> Scan:
+    if not any(shift):
+        return scan
+    axes = tuple(range(-scan.ndim, 0))
+    return replace(scan, kspace=scan.kspace.roll(shift, axes), mask=scan.mask.roll(shift, axes))
+
+
+def ramp(shape: Shape, shift: Shape, reference: Tensor) -> Tensor:
+    """The phase that takes the image of rolled k-space back to that of the original."""
+    turns = reference.real.new_zeros(())
+    for size, step in zip(shape, shift, strict=True):
+        x = torch.arange(size, device=reference.device) - size // 2
+        turns = turns[..., None] + (x * step % size).to(turns.dtype) / size
+    return torch.polar(torch.ones_like(turns), -2 * torch.pi * turns)
+
+
+def _reach(line: Tensor) -> int:
+    """How many measured samples lie on both sides of a line's middle, without a gap."""
+    size = len(line)
+    both = line[size // 2 :] & line[: size // 2 + 1].flip(0)[: size - size // 2]
+    return int(both.cumprod(0).sum()) - 1

@@ -1,0 +1,55 @@
+"""Receive coils."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchslm._checks import count, require_finite
+from torchslm._tensors import add_all, as_tensor, flatten, like, per_item
+from torchslm.operators.base import LinearOperator
+
+
+class Coils(LinearOperator):
+    """An image of `ndim` axes times each of the sensitivity `maps`, ``(..., coils, *shape)``.
+
+    Axes before the coils are a batch. SENSE encoding is this followed by a Fourier transform:
+
+    >>> from torchslm.operators import Fourier
+    >>> sense = Fourier((4, 8, 8), torch.arange(8) % 2 == 0, axes=(1, 2)) @ Coils(torch.ones(4, 8, 8))
+    >>> sense.in_shape, sense.out_shape
+    ((8, 8), (4, 8, 8))
+    """
+
+    maps: Tensor
+
+    def __init__(self, maps: Any, *, ndim: int = 2) -> None:
+        maps = as_tensor(maps)
+        if maps.ndim <= count(ndim, "ndim"):
+            raise ValueError(
+                f"maps need a coil axis and {ndim} image axes, got shape {tuple(maps.shape)}"
+            )
+        super().__init__(maps.shape[-ndim:], maps.shape[-ndim - 1 :])
+        require_finite(maps, "a coil map")
+        self._store("maps", maps)
+
+    def forward(self, x: Tensor) -> Tensor:
+        self._check_input(x)
+        return like(self.maps, x) * x.unsqueeze(-len(self.out_shape))
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        self._check_output(y)
+        axis = -len(self.out_shape)
+        pairs = zip(like(self.maps, y).conj().unbind(axis), y.unbind(axis), strict=True)
+        return add_all(sensitivity * image for sensitivity, image in pairs)
+
+    def _input_phase(self) -> Tensor | None:
+        """The phase of the strongest combination of the coils."""
+        if not self.maps.is_complex():
+            return None
+        ndim = len(self.in_shape)
+        maps = self.maps.detach()
+        rows = flatten(maps, ndim)
+        strongest = torch.linalg.eigh(rows @ rows.mH).eigenvectors[..., -1]
+        combined = (per_item(strongest.conj(), ndim) * maps).sum(-ndim - 1)
+        return combined.sgn().where(combined != 0, 1)

@@ -1,0 +1,138 @@
+"""The Fourier transform at points off the grid."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchslm._checks import as_shape, batch_over, require, require_finite
+from torchslm._extras import optional
+from torchslm._tensors import Shape, abs2, as_complex, as_tensor, flatten, like
+from torchslm.operators.base import LinearOperator
+
+# The accuracy asked of FINUFFT, for each size of a real number.
+_ACCURACY = {4: 1e-6, 8: 1e-12}
+
+
+class NUFFT(LinearOperator):
+    """mask · Σₓ u(x) exp(−2πi k·x) / √N at each point k of `trajectory`, with x from −(n // 2).
+
+    `trajectory` is ``(*samples, d)``, in cycles per pixel from −0.5 to 0.5. Its d components belong
+    to the last d axes of `shape`; earlier axes, such as coils, pass through. On the grid this is
+    `Fourier`. `mask` broadcasts over the output, and may hold weights.
+
+    The relative error is below 1e-5 in single precision, and below 1e-10 in double.
+    `normal` is a Toeplitz product, on a grid of twice the size, unless the trajectory or
+    the mask requires a gradient. This operator needs the extra ``nufft``.
+    """
+
+    trajectory: Tensor
+    mask: Tensor | None
+    _kernel: Tensor | None
+
+    def __init__(self, shape: int | Sequence[int], trajectory: Any, mask: Any = None) -> None:
+        shape, trajectory = as_shape(shape), as_tensor(trajectory)
+        require_trajectory(trajectory, len(shape))
+        ndim = trajectory.shape[-1]
+        super().__init__(shape, (*shape[:-ndim], *trajectory.shape[:-1]))
+        self._grid, self._samples = shape[-ndim:], tuple(trajectory.shape[:-1])
+        self._store("trajectory", _own(trajectory))
+        self._store("mask", None if mask is None else _own(as_tensor(mask)))
+        if self.mask is not None:
+            batch_over(self.mask, self.out_shape, "a mask")
+            require_finite(self.mask, "the mask")
+        self._store("_kernel", self._toeplitz_kernel())
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        super().__setattr__(name, value)
+        if name in ("trajectory", "mask") and hasattr(self, "_kernel"):
+            self._kernel = self._toeplitz_kernel()
+
+    def forward(self, x: Tensor) -> Tensor:
+        self._check_input(x)
+        y = _finufft("finufft_type2", self.trajectory, as_complex(x), isign=-1)
+        y = y.unflatten(-1, self._samples) * math.prod(self._grid) ** -0.5
+        return y if self.mask is None else y * like(self.mask, x)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        self._check_output(y)
+        if self.mask is not None:
+            y = y * like(self.mask, y).conj()
+        return self._spread(y, self._grid) * math.prod(self._grid) ** -0.5
+
+    def normal(self, x: Tensor) -> Tensor:
+        if self._kernel is None or self._is_learned():
+            return super().normal(x)
+        self._check_input(x)
+        # One axis at a time, so that no transform runs over padding alone.
+        sizes = list(enumerate(self._grid, -len(self._grid)))
+        for axis, size in sizes:
+            x = torch.fft.fft(x, 2 * size, axis)
+        x = x * like(self._kernel, x)
+        for axis, size in reversed(sizes):
+            x = torch.fft.ifft(x, dim=axis).narrow(axis, 0, size)
+        return x
+
+    def _masked(self, mask: Tensor) -> LinearOperator:
+        mask = mask if self.mask is None else mask.to(self.mask.device) * self.mask
+        return NUFFT(self.in_shape, self.trajectory, mask)
+
+    def _is_learned(self) -> bool:
+        return any(t is not None and t.requires_grad for t in (self.trajectory, self.mask))
+
+    def _spread(self, y: Tensor, grid: Shape) -> Tensor:
+        values = flatten(as_complex(y), len(self._samples))
+        return _finufft("finufft_type1", self.trajectory, values, grid, isign=1)
+
+    def _toeplitz_kernel(self) -> Tensor | None:
+        """The spectrum of the response to an impulse, at all offsets between two pixels."""
+        if self._is_learned():
+            return None
+        weight = self.trajectory.new_ones(self._samples, dtype=torch.float64)
+        if self.mask is not None:
+            weight = weight * abs2(like(self.mask, weight))
+        axes = tuple(range(-len(self._grid), 0))
+        response = self._spread(weight, tuple(2 * size for size in self._grid))
+        spectrum = torch.fft.fftn(torch.fft.ifftshift(response, axes), dim=axes)
+        return spectrum.real / math.prod(self._grid)
+
+
+def require_trajectory(trajectory: Tensor, most_axes: int) -> None:
+    most_axes = min(most_axes, 3)
+    if trajectory.ndim < 2 or trajectory.is_complex() or not 0 < trajectory.shape[-1] <= most_axes:
+        raise ValueError(
+            f"a trajectory is real, with a last axis of 1 to {most_axes} components; "
+            f"got {trajectory.dtype} of shape {tuple(trajectory.shape)}"
+        )
+    if trajectory.numel() == 0:
+        raise ValueError("the trajectory has no points")
+    require_finite(trajectory, "the trajectory")
+    # Measured trajectories overshoot a little. Far more means that the units are wrong.
+    require(
+        trajectory.abs() <= 0.75,
+        "a trajectory is in cycles per pixel, from −0.5 to 0.5; divide radians by 2π, and units of "
+        "1/FOV by the image's size",
+    )
+
+
+def _own(tensor: Tensor) -> Tensor:
+    """A copy, so that the caller's later changes cannot outdate the Toeplitz kernel."""
+    return tensor if isinstance(tensor, torch.nn.Parameter) else tensor.clone()
+
+
+def _finufft(name: str, trajectory: Tensor, data: Tensor, *grid: Shape, isign: int) -> Tensor:
+    """Always in double precision: in single, a point's rounding error grows with the image."""
+    transform = getattr(optional("pytorch_finufft.functional", "nufft"), name)
+    points = 2 * torch.pi * trajectory.to(data.device, torch.float64)
+    threads = {"nthreads": torch.get_num_threads()} if data.device.type == "cpu" else {}
+    return transform(
+        points.reshape(-1, points.shape[-1]).T.contiguous(),
+        data.cdouble().resolve_conj().contiguous(),
+        *grid,
+        isign=isign,
+        modeord=0,
+        eps=_ACCURACY[data.real.element_size()],
+        **threads,
+    ).to(data.dtype)
