@@ -42,10 +42,16 @@ def measure(kspace: Tensor, mask: Tensor) -> list[float]:
     dual_tree = mri.reconstruct(kspace, mask, prior="dual-tree", uncertainty=False)
     gains = [20 * math.log10(peer / mri.error(r.image, truth)) for r in (result, dual_tree)]
     error = (result.image.abs() - truth).abs()
-    covered = error <= 1.645 * (result.std**2 + result.noise_std**2).sqrt()
-    coverage = 100 * float(covered[truth > 0.15 * truth.quantile(0.99)].float().mean())
     blocks = [avg_pool2d(x[None] ** 2, 8).flatten().numpy() for x in (result.std, error)]
-    return [peer, *gains, coverage, spearmanr(*blocks).statistic, pearsonr(*blocks).statistic]
+    correlations = spearmanr(*blocks).statistic, pearsonr(*blocks).statistic
+    return [peer, *gains, coverage(result, truth), *correlations]
+
+
+def coverage(result: mri.Reconstruction, truth: Tensor) -> float:
+    """The percentage of the head's pixels that lie in their 90% interval."""
+    reach = 1.645 * (result.std**2 + result.noise_std**2).sqrt()
+    covered = (result.image.abs() - truth).abs() <= reach
+    return 100 * float(covered[truth > 0.15 * truth.quantile(0.99)].float().mean())
 
 
 def print_row(name: str, values: list[float]) -> None:

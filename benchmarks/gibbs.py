@@ -10,7 +10,7 @@ def main() -> None:
     truth, result = mri.to_image(kspace), mri.reconstruct(kspace, scans.benchmark_mask())
     posterior = result.posterior
     sampler = Gibbs(samples=200, burn_in=30, chains=2, callbacks=[ProgressBar()])
-    exact = sampler(result.model, kspace)
+    exact = sampler(result.model, result.y)
     sizes = exact.effective_sample_size
     distance = ((posterior.mean - exact.mean).abs().square() / exact.variance).mean().sqrt()
     print(f"R-hat: median {exact.r_hat.median():.3f}, largest {exact.r_hat.max():.3f}")

@@ -35,7 +35,7 @@ def single_coil_scans() -> dict[str, Tensor]:
         "4-coil brain": mri.to_kspace(virtual),
         "32-coil brain": mri.to_kspace(_read("brain_32coil_maps.mat", "xGT")),
     }
-    for index, magnitude in enumerate(_read("head_magnitude_slices.npy").float()):
+    for index, magnitude in enumerate(magnitudes()):
         # Noise from 0.5% to 4% of the brightness, so that no default suits just one level.
         noise = 0.005 * 2 ** (index % 4)
         scans[f"slice {index}"] = simulate_kspace(magnitude, noise=noise, seed=index)
@@ -46,6 +46,11 @@ def mask_for(width: int, acceleration: int, seed: int) -> Tensor:
     """Half of the lines in the centre, and half at random with variable density."""
     lines = round(width / acceleration)
     return mri.masks.variable_density(width, lines, center=lines // 2, power=4, seed=seed)
+
+
+def truth(kspace: Tensor) -> Tensor:
+    """The root sum of squares of one slice's coils."""
+    return mri.to_image(kspace).reshape(-1, *kspace.shape[-2:]).norm(dim=0)
 
 
 def magnitudes() -> Tensor:
@@ -67,4 +72,6 @@ def ring_of_coils(coils: int, shape: tuple[int, ...]) -> Tensor:
 
 def with_noise(kspace: Tensor, std: float, seed: int = 0) -> Tensor:
     generator = torch.Generator().manual_seed(seed)
-    return kspace + std * 2**0.5 * torch.randn(kspace.shape, dtype=kspace.dtype, generator=generator)
+    return kspace + std * 2**0.5 * torch.randn(
+        kspace.shape, dtype=kspace.dtype, generator=generator
+    )

@@ -8,14 +8,12 @@ from torchslm.variances import Lanczos, Sampling
 
 def main(argv: Sequence[str] | None = None) -> dict[str, Curves]:
     kspace, arguments = parse(__doc__, argv)
-    model, phi, errors, changes = paper_model(kspace), {}, {}, {}
+    (model, data), phi, errors, changes = paper_model(kspace), {}, {}, {}
     estimators = {"sampling": (Sampling(16), 20), "Lanczos": (Lanczos(kspace.shape[-1] // 2), 5)}
     for method, (variances, count) in estimators.items():
         for bound in "AB":
             name = f"{bound}, {method}"
-            posterior, errors[name] = iterate(
-                model, kspace, count, variances=variances, bound=bound
-            )
+            posterior, errors[name] = iterate(model, data, count, variances=variances, bound=bound)
             phi[name] = [float(iteration.phi) for iteration in posterior.history]
             changes[name] = [float(iteration.gamma_change) for iteration in posterior.history]
     lowest = min(map(min, phi.values()))

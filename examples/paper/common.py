@@ -4,7 +4,7 @@ import warnings
 from argparse import ArgumentParser, Namespace
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from matplotlib.figure import Figure
@@ -15,6 +15,11 @@ from torchslm.callbacks import Callback, Iteration
 from torchslm.io import read_array
 
 Curves = dict[str, list[float]]
+
+
+class Data(NamedTuple):
+    y: Tensor
+    truth: Tensor
 
 
 def parse(description: str | None, argv: Sequence[str] | None) -> tuple[Tensor, Namespace]:
@@ -32,17 +37,18 @@ def parse(description: str | None, argv: Sequence[str] | None) -> tuple[Tensor, 
     return mri.to_kspace(data) if arguments.image else data, arguments
 
 
-def paper_model(kspace: Tensor, share: float = 0.25) -> SparseLinearModel:
+def paper_model(kspace: Tensor, share: float = 0.25) -> tuple[SparseLinearModel, Data]:
     """The paper's prior, with a `share` of the lines: half in the centre, and half at random."""
     width = kspace.shape[-1]
     lines = round(share * width)
     mask = mri.masks.variable_density(width, lines, center=lines // 2)
-    return mri.reconstruct(kspace, mask, prior="paper", uncertainty=False).model
+    result = mri.reconstruct(kspace, mask, prior="paper", uncertainty=False)
+    return result.model, Data(result.y, mri.to_image(kspace))
 
 
 class Errors(Callback):
-    def __init__(self, kspace: Tensor) -> None:
-        self.truth, self.values = mri.to_image(kspace), []
+    def __init__(self, truth: Tensor) -> None:
+        self.truth, self.values = truth, []
 
     def on_iteration(self, iteration: Iteration, mean: Tensor, variance: Tensor) -> None:
         self.values.append(float(mri.error(mean, self.truth)))
@@ -50,18 +56,18 @@ class Errors(Callback):
 
 def iterate(
     model: SparseLinearModel,
-    kspace: Tensor,
+    data: Data,
     count: int,
     init: Posterior | None = None,
     **options: Any,
 ) -> tuple[Posterior, list[float]]:
     """At most `count` outer iterations, and the posterior mean's error after each."""
-    errors = Errors(kspace)
+    errors = Errors(data.truth)
     solver = DoubleLoop(max_iter=count, tol=1e-2, callbacks=[errors], **options)
     with warnings.catch_warnings():
         # Stopping early is the point here.
         warnings.simplefilter("ignore", ConvergenceWarning)
-        return solver(model, kspace, init=init), errors.values
+        return solver(model, data.y, init=init), errors.values
 
 
 def report(

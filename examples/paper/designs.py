@@ -15,7 +15,9 @@ def main(argv: Sequence[str] | None = None) -> dict[str, Curves]:
     kspace, arguments = parse(__doc__, argv)
     width, truth = kspace.shape[-1], mri.to_image(kspace)
     center, counts = width // 8, [width * k // 16 for k in (3, 4, 6)]
-    plan = mri.design(kspace, counts[-1], center, prior="paper", callbacks=[ProgressBar()])
+    plan = mri.design(
+        kspace, counts[-1], center, prior="paper", score="information", callbacks=[ProgressBar()]
+    )
 
     def error(mask: Tensor) -> float:
         image = mri.reconstruct(kspace, mask, prior="paper", uncertainty=False).image

@@ -10,7 +10,7 @@ from torchslm.variances import Sampling
 
 def main(argv: Sequence[str] | None = None) -> dict[str, Curves]:
     kspace, arguments = parse(__doc__, argv)
-    laplace = paper_model(kspace)
+    laplace, data = paper_model(kspace)
     models = {"Laplace": laplace}
     for nu in (5, 2.1, 2.01, 2.001):
         terms = [
@@ -19,7 +19,7 @@ def main(argv: Sequence[str] | None = None) -> dict[str, Curves]:
         ]
         models[f"ν = {nu}"] = SparseLinearModel(laplace.operator, terms, laplace.noise_std)
     variances = Sampling(8, tol=0.03)
-    errors = {name: iterate(m, kspace, 8, variances=variances)[1] for name, m in models.items()}
+    errors = {name: iterate(m, data, 8, variances=variances)[1] for name, m in models.items()}
     return report(arguments.out / "student.png", {"error of the mean": errors})
 
 

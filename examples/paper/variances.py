@@ -11,16 +11,16 @@ from torchslm.variances import Exact, Lanczos, Sampling
 def main(argv: Sequence[str] | None = None) -> dict[str, Curves]:
     kspace, arguments = parse(__doc__, argv)
     kspace = kspace[tuple(slice(max(n // 2 - 32, 0), n // 2 + 32) for n in kspace.shape)]
-    model = paper_model(kspace, 30 / 64)
+    model, data = paper_model(kspace, 30 / 64)
     steps = [max(k * kspace.numel() // 64**2, 1) for k in (250, 750, 1500)]
     estimators = {"exact": Exact(), "32 draws": Sampling()}
     estimators |= {f"Lanczos, k = {k}": Lanczos(k) for k in steps}
     z, errors = {}, {}
     for name, variances in estimators.items():
         # The first outer iteration uses no variances, so all estimators meet the same γ.
-        first, errors[name] = iterate(model, kspace, 1, variances=variances)
+        first, errors[name] = iterate(model, data, 1, variances=variances)
         z[name] = torch.cat([first.predict(t.operator).variance.flatten() for t in model.terms])
-        errors[name] += iterate(model, kspace, 2, first, variances=variances)[1]
+        errors[name] += iterate(model, data, 2, first, variances=variances)[1]
 
     order = z["exact"].argsort()[int((z["exact"] == 0).sum()) :]
     ratios = {name: (values / z["exact"])[order] for name, values in z.items()}

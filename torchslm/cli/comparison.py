@@ -31,7 +31,9 @@ def design_curves(
         return line_curves(scan, {"designed": own}, center, scan.line_axis, {"prior": prior})
     plane = plan.mask.squeeze().shape
     discs = {n: mri.masks.poisson_disc(plane, n, center=center) for n in counts}
-    return _curves(scan, {"designed": own, "Poisson disc": discs}, plan.mask.shape, {"prior": prior})
+    return _curves(
+        scan, {"designed": own, "Poisson disc": discs}, plan.mask.shape, {"prior": prior}
+    )
 
 
 def line_curves(

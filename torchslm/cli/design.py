@@ -32,7 +32,11 @@ def run(arguments: Namespace, worker: Worker) -> None:
     unit = _unit(scan, arguments)
     total = arguments.points if unit == "points" else arguments.lines
     center = _STARTS[unit] if arguments.center is None else arguments.center
-    options = {"prior": arguments.prior, "score": arguments.score, "distributed": worker.distributed}
+    options = {
+        "prior": arguments.prior,
+        "score": arguments.score,
+        "distributed": worker.distributed,
+    }
     started = time.perf_counter()
     with folder.watching("design", fully_sampled_image(scan)) as callbacks:
         plan = _plan(scan, unit, total, center, callbacks=callbacks, **options)

@@ -24,7 +24,9 @@ _SUFFIXES = (".npy", ".nii.gz", ".cfl", ".hdr", ".h5", ".txt", ".png")
 class Folder:
     """The output folder of one command. Each file is replaced whole or not at all."""
 
-    def __init__(self, path: Path, worker: Worker, inputs: Sequence[Path], stems: list[str]) -> None:
+    def __init__(
+        self, path: Path, worker: Worker, inputs: Sequence[Path], stems: list[str]
+    ) -> None:
         """Refuse, before any work is done, if a file named by one of the `stems` is an input."""
         self.path, self.events, self._worker = path, path / "tensorboard", worker
         for target in (path / (stem + end) for stem in [*stems, "report"] for end in _SUFFIXES):

@@ -18,7 +18,9 @@ from torchslm.monitor.report import Curve
 
 def run(arguments: Namespace, worker: Worker) -> None:
     scan = inputs.read(arguments.input, arguments, worker.device, arguments.mask)
-    folder = Folder(arguments.out, worker, inputs.paths(arguments), ["image", "std", "reconstruction"])
+    folder = Folder(
+        arguments.out, worker, inputs.paths(arguments), ["image", "std", "reconstruction"]
+    )
     truth = None if arguments.mask is None else fully_sampled_image(scan)
     options = {name: getattr(arguments, name) for name in ("prior", "noise_std", "virtual_coils")}
     result, summary = reconstruct(folder, scan, truth, distributed=worker.distributed, **options)
@@ -41,7 +43,9 @@ def reconstruct(
     if truth is not None:
         errors = mri.error(scan.crop(result.image), scan.crop(truth), volume=len(scan.shape) == 3)
         error = float(errors[errors.isfinite()].mean())
-    folder.say(f"Reconstructed in {seconds:.1f} s" + ("." if error is None else f"; error {error:.3f}."))
+    folder.say(
+        f"Reconstructed in {seconds:.1f} s" + ("." if error is None else f"; error {error:.3f}.")
+    )
     return result, {
         "shape": list(scan.crop(result.image).squeeze(0).shape),
         "noise_std": result.noise_std.squeeze(0).tolist(),

@@ -20,7 +20,9 @@ def read(path: Path, key: str | None) -> Contents:
     require_size(shape)
     needed, size = 8 * math.prod(shape), data.stat().st_size
     if size != needed:
-        raise FormatError(f"the header's shape {shape} needs {needed} bytes, but the data has {size}")
+        raise FormatError(
+            f"the header's shape {shape} needs {needed} bytes, but the data has {size}"
+        )
     array = np.fromfile(data, "<c8").reshape(shape, order="F")
     # BART keeps the first axis empty for a phase-encode plane, and for samples on a trajectory.
     names = ["depth", "row", "col"] if shape[0] == 1 else ["row", "col", "depth"]
@@ -49,9 +51,16 @@ def write(path: Path, array: np.ndarray, volume: bool) -> None:
     array = array.reshape(-1, depth, *array.shape[-2:]).transpose(2, 3, 1, 0)
     shape = [*array.shape[:3], *[1] * (_DIMENSIONS - 3)]
     shape[_SLICE] = array.shape[3]
+    write_dimensions(path, array.reshape(shape))
+
+
+def write_dimensions(path: Path, array: np.ndarray) -> None:
+    """Write an array whose axes are already BART's."""
     with replacing(path.with_suffix(".hdr")) as header, replacing(path.with_suffix(".cfl")) as data:
         array.astype("<c8").ravel("F").tofile(data)
-        header.write_text("# Dimensions\n" + " ".join(map(str, shape)) + "\n", encoding="ascii")
+        header.write_text(
+            "# Dimensions\n" + " ".join(map(str, array.shape)) + "\n", encoding="ascii"
+        )
 
 
 def _partner(path: Path, suffix: str) -> Path:

@@ -122,7 +122,9 @@ def _on_grid(readouts: list[_Readout], encoding: Encoding, ndim: int) -> tuple[A
     imaged = set()
     # A line that was acquired only for calibration fills a gap, and never replaces an imaging line.
     for readout in sorted(readouts, key=_calibrates_only):
-        y, z = (int(readout.head["idx"][f"kspace_encode_step_{n + 1}"]) + offsets[n] for n in (0, 1))
+        y, z = (
+            int(readout.head["idx"][f"kspace_encode_step_{n + 1}"]) + offsets[n] for n in (0, 1)
+        )
         length = readout.data.shape[1]
         start = 0 if length == width else width // 2 - readout.centre
         if not (0 <= y < sizes[0] and 0 <= z < sizes[1] and 0 <= start <= width - length):

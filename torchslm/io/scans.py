@@ -139,7 +139,10 @@ def _arranged(contents: Contents, axes: str | None, is_image: bool) -> Tensor:
 def _with_trajectory(
     contents: Contents, source: Source, data: Tensor, shape: Shape | None
 ) -> Contents:
-    array, is_bart = read_contents(source).array, locate(source)[0].suffix.lower() in (".cfl", ".hdr")
+    array, is_bart = (
+        read_contents(source).array,
+        locate(source)[0].suffix.lower() in (".cfl", ".hdr"),
+    )
     with naming(source):
         points = trajectories.components_last(array, tuple(data.shape[2:]), is_bart)
         points, shape = trajectories.in_cycles(points, shape)
@@ -149,7 +152,9 @@ def _with_trajectory(
 def _crop(contents: Contents, grid: Shape, shape: Shape | None) -> Shape:
     if shape is None:
         return tuple(map(min, grid, contents.crop or grid))
-    if len(shape) != len(grid) or any(not 0 < n <= full for n, full in zip(shape, grid, strict=True)):
+    if len(shape) != len(grid) or any(
+        not 0 < n <= full for n, full in zip(shape, grid, strict=True)
+    ):
         raise ValueError(f"--shape {shape} is not a crop of its image, which has shape {grid}")
     return shape
 

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchslm._tensors import add_all, as_tensor, flatten, per_item, total
+from torchslm._tensors import add_all, as_tensor, flatten, per_item
 from torchslm.model import SparseLinearModel
 from torchslm.model.site import Site
 from torchslm.operators import Selection
@@ -68,7 +68,7 @@ class Blocks:
         fit, spread = self._joined(fits), self._joined(spreads)
         if self.is_plain:
             # The prior holds all n dimensions, so the data took as many as they determine.
-            taken = self._determined(posterior)[..., None]
+            taken = self.pool(posterior._covariance.determined())[..., None]
             share = taken + spread
         else:
             own = self._solve_prior(model)
@@ -87,20 +87,10 @@ class Blocks:
 
     def noise_step(self, posterior: Posterior) -> tuple[Tensor, Tensor]:
         """The misfit should equal the measurements less the dimensions that they determine."""
-        free = self.rows - self._determined(posterior)
+        free = self.rows - self.pool(posterior._covariance.determined())
         slack = (-free).clamp_min(0) + 1e-2 * self.rows
         imbalance = ((self.pool(posterior.history[-1].data_fit) + slack) / (free + slack)).log()
         return self._damped("noise", imbalance), imbalance.abs()
-
-    def _determined(self, posterior: Posterior) -> Tensor:
-        """tr(XᵀX A⁻¹)/σ². Taken directly, since n − Σz/γ would be mostly sampling noise."""
-        covariance = posterior._covariance
-        likelihood = covariance.precision.problem.likelihood
-        if likelihood is None:
-            return self.pool(self.space.for_items(0.0))
-        block = likelihood.block
-        variance = covariance.variance(block.operator) * likelihood.weight
-        return self.pool(total(variance, block.ndim))
 
     def _damped(self, name: str, imbalance: Tensor) -> Tensor:
         """A step whose gain halves when it overshoots, and recovers while it does not."""

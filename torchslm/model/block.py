@@ -117,6 +117,15 @@ class Block:
         axes = tuple(range(-ndim, 0))
         if self.has_orthonormal_columns:
             return space.reference.real.new_ones((1,) * ndim)
+        modulation = space.reference.new_ones(space.shape)
+        if self.phase is not None:
+            modulation = like(self.phase, modulation).conj() * modulation
+        known = self.operator._spectrum(modulation)
+        if known is not None and space.components == 1:
+            # A real wave is the sum of two opposite ones.
+            known = (known + known.flip(axes).roll((1,) * ndim, axes)) / 2
+        if known is not None:
+            return known
         impulses = space.reference.new_zeros(space.shared(_IMPULSES))
         units = [1j if k % 2 and space.components == 2 else 1 for k in range(_IMPULSES)]
         places = [[(size // 2 + k) % size for size in space.shape] for k in range(_IMPULSES)]

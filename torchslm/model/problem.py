@@ -1,5 +1,6 @@
 """A model together with its data."""
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -102,10 +103,9 @@ def _space(model: SparseLinearModel, y: Tensor | None) -> Space:
         )
     for index, term in enumerate(model.terms):
         batches[f"term {index}"] = _batch(term, zero)
-    reference = zero.new_zeros(())
-    return Space(
-        model.in_shape, common_batch(batches), as_complex(reference) if is_complex else reference
-    )
+    reference = as_complex(zero.new_zeros(())) if is_complex else zero.new_zeros(())
+    outputs = 0 if model.operator is None else math.prod(model.operator.out_shape)
+    return Space(model.in_shape, common_batch(batches), reference, outputs)
 
 
 def _batch(term: Term, zero: Tensor) -> Shape:

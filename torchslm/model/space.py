@@ -19,6 +19,8 @@ class Space:
     shape: Shape
     batch: Shape
     reference: Tensor
+    outputs: int = 0
+    """The elements of one item's measurements, which with coils outnumber its own."""
 
     @property
     def ndim(self) -> int:
@@ -40,9 +42,12 @@ class Space:
 
     @property
     def chunk(self) -> int:
-        """How many vectors to work on together: enough to spread the overhead of a call."""
+        """How many vectors to work on together: enough to spread the overhead of a call.
+
+        On a CPU, temporaries that outgrow the cache cost several times more for each vector.
+        """
         budget = 2**20 if self.reference.device.type == "cpu" else 2**24
-        return max(1, budget // (self.size * math.prod(self.batch)))
+        return max(1, budget // (max(self.size, self.outputs) * math.prod(self.batch)))
 
     def shared(self, count: int, shape: Shape | None = None) -> Shape:
         """The shape of `count` vectors that all items share, so that batching changes no item."""

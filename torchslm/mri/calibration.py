@@ -12,7 +12,9 @@ from torchslm.solvers import Posterior
 from torchslm.variances.sampling import Draws
 
 # Fitted once, to the coverage on eight scans under four kinds of mask; see docs/benchmarks.md.
-_SIZE, _SPECTRUM_POWER, _SHARE_POWER, _DETAIL_POWER = 0.235, 1.2, -0.9, 0.625
+_SIZE, _SPECTRUM_POWER, _SHARE_POWER, _DETAIL_POWER = 0.248, 1.2, -0.86, 0.625
+# The same, for 16 cases with several coils.
+_COIL_POWER = -2.0
 _RINGS = 18
 
 
@@ -23,10 +25,14 @@ def calibrated_std(fit: ScanModel, mode: Tensor, posterior: Posterior) -> Tensor
     image's local detail. It never falls below the noise that the measured samples carry.
     """
     ndim = fit.scan.ndim
-    variance = _smooth(_magnitude_variance(posterior), 1.0, ndim)
+    # Where no coil sees a pixel, its variance is the prior's, and must not spread to neighbours.
+    seen = like(fit.factor != 0, mode)
+    variance = _smooth(seen * _magnitude_variance(posterior), 1.0, ndim)
+    variance = ratio(variance, _smooth(seen, 1.0, ndim))
     noise = per_item(fit.scan.share * fit.noise_std.square(), ndim).minimum(variance)
     # The more was measured, the more of the missing power the prior recovers.
     size = _SIZE * _missing_power(fit, posterior) ** _SPECTRUM_POWER * fit.scan.share**_SHARE_POWER
+    size = size * _parallel_gain(fit, posterior) ** _COIL_POWER
     factor = per_item(size, ndim) * _detail(fit, mode)
     scaled = variance * factor ** (1 - ratio(noise, variance))
     # Users add the noise of a full scan. The measured share of it is in both the image and that
@@ -67,6 +73,15 @@ def _missing_power(fit: ScanModel, posterior: Posterior) -> Tensor:
     actual = torch.where(count > 0, missing * power.clamp_min(0), forecast)
     # The limits keep a spectrum that is far from round from doing much harm.
     return ratio(actual.sum(-1), forecast.sum(-1)).clamp(0.1, 10)
+
+
+def _parallel_gain(fit: ScanModel, posterior: Posterior) -> Tensor:
+    """How many times more of the image the data determine than the share that they cover.
+
+    Coils recover part of the missing power, which the posterior's variance already leaves out.
+    """
+    covariance = posterior._covariance
+    return (covariance.determined() / covariance.space.size / fit.scan.share).clamp_min(1)
 
 
 def _ring(radius: Tensor) -> Tensor:

@@ -55,7 +55,8 @@ def _leading_vectors(correlation: Tensor, start: Tensor) -> Tensor:
     """Power iteration on each pixel's matrix. Only a few rows of matrices exist at a time."""
     coils, *shape = start.shape
     first, *others = (
-        _waves(size, offsets, start) for size, offsets in zip(shape, correlation.shape, strict=False)
+        _waves(size, offsets, start)
+        for size, offsets in zip(shape, correlation.shape, strict=False)
     )
     rows = max(1, _NUMBERS_AT_ONCE // (coils**2 * math.prod(shape[1:])))
     parts = []

@@ -98,7 +98,9 @@ def _darts(spacing: np.ndarray, centre: np.ndarray, order: list[int]) -> list[in
             # A spread of spacings lets the density vary smoothly on a grid.
             distance = spacing[row, column] * (0.7 + 0.6 * (len(kept) * 0.618034 % 1))
             if distance > 1:
-                r, c = (slice(max(x - int(distance), 0), x + int(distance) + 1) for x in (row, column))
+                r, c = (
+                    slice(max(x - int(distance), 0), x + int(distance) + 1) for x in (row, column)
+                )
                 blocked[r, c] |= np.hypot(rows[r, None] - row, columns[c] - column) < distance
     return kept
 

@@ -154,7 +154,9 @@ def _run(
     if not bool(pool.available[pool.mask(start)].all()):
         raise ValueError("the centre reaches beyond the measured k-space; ask for a smaller center")
     known = pool.spread(pool.mask(start) if known is None else known)
-    training = Training(stack, known, pool.shift, prior, score, Processes.of(distributed), callbacks)
+    training = Training(
+        stack, known, pool.shift, prior, score, Processes.of(distributed), callbacks
+    )
     return rounds.run(training, pool, start, total)
 
 
@@ -200,7 +202,9 @@ def _planes(stack: Stack, readout: int) -> Stack:
     planes, maps = [], []
     for index in stack.occupied():
         given = stack[index]
-        hybrid = Fourier(stack.shape, axes=(readout,)).adjoint(given.scan.kspace).movedim(readout, 0)
+        hybrid = (
+            Fourier(stack.shape, axes=(readout,)).adjoint(given.scan.kspace).movedim(readout, 0)
+        )
         energy = abs2(hybrid / hybrid.abs().max()).flatten(1).sum(1).cumsum(0)
         levels = (torch.arange(_PLANES, device=energy.device) + 0.5) / _PLANES
         places = torch.searchsorted(energy, levels * energy[-1]).unique()

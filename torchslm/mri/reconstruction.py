@@ -22,7 +22,6 @@ from torchslm.solvers.results import normal_quantile
 from torchslm.variances import Sampling
 
 
-
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Reconstruction:
     """Images are ``(..., H, W)`` or ``(..., D, H, W)``, in the data's own units.

@@ -87,7 +87,9 @@ class Stack:
         kspace = self.kspace[at]
         present = (kspace != 0).any(0, keepdim=True)
         mask = present if self.mask is None else self.mask[at].expand_as(present)
-        require(kspace.isfinite() | ~mask, "k-space contains NaN or infinite values inside the mask")
+        require(
+            kspace.isfinite() | ~mask, "k-space contains NaN or infinite values inside the mask"
+        )
         if self.trajectory is None:
             mask = mask & _acquired(present & mask, mask)
         scan = Scan.of(kspace, mask, self.shape, self.trajectory)
@@ -129,7 +131,8 @@ def _grid(kspace: Tensor, volume: bool, shape: Sequence[int] | None) -> Shape:
         raise ValueError(
             f"k-space must be ({axes}) or (..., coils, {axes}), at least {_SMALLEST} samples each "
             f"way; got shape {tuple(kspace.shape)}"
-            + "; torch.view_as_complex joins real and imaginary parts" * pairs
+            + "; torch.view_as_complex joins real and imaginary parts"
+            * pairs
         )
     return tuple(kspace.shape[-ndim:])
 

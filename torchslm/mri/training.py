@@ -59,7 +59,11 @@ class Training:
         self.reference = stack.kspace.real.new_zeros((), dtype=torch.float64)
         self.batches: list[Batch] = []
         self._converged, self._is_stack = True, len(stack) > 1
-        unrolled = known.roll([-step for step in shift], list(range(-len(shift), 0))) if any(shift) else known
+        unrolled = (
+            known.roll([-step for step in shift], list(range(-len(shift), 0)))
+            if any(shift)
+            else known
+        )
         occupied = stack.occupied()
         with processes.together():
             for indices in stack.batches([occupied[i] for i in processes.share(len(occupied))]):

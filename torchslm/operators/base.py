@@ -112,6 +112,14 @@ class LinearOperator(Module):
         """A phase that the operator applies to its input before anything else."""
         return None
 
+    def _spectrum(self, modulation: Tensor) -> Tensor | None:
+        """‖A(modulation · w)‖² for each unit Fourier wave w, where probing would find it badly."""
+        return None
+
+    def _spectrum_under(self, outer: "LinearOperator", modulation: Tensor) -> Tensor | None:
+        """The `_spectrum` of `outer` after this operator."""
+        return None
+
     def _masked(self, mask: Tensor) -> "LinearOperator | None":
         """This operator with its outputs masked, where that form has a faster `normal`."""
         return None
@@ -173,6 +181,9 @@ class Composition(LinearOperator):
 
     def _input_phase(self) -> Tensor | None:
         return self.inner._input_phase()
+
+    def _spectrum(self, modulation: Tensor) -> Tensor | None:
+        return self.inner._spectrum_under(self.outer, modulation)
 
     def _masked(self, mask: Tensor) -> LinearOperator | None:
         outer = self.outer._masked(mask)

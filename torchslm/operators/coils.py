@@ -43,6 +43,10 @@ class Coils(LinearOperator):
         pairs = zip(like(self.maps, y).conj().unbind(axis), y.unbind(axis), strict=True)
         return add_all(sensitivity * image for sensitivity, image in pairs)
 
+    def _spectrum_under(self, outer: LinearOperator, modulation: Tensor) -> Tensor | None:
+        each = outer._spectrum(self(modulation))
+        return None if each is None else each.sum(-len(self.out_shape))
+
     def _input_phase(self) -> Tensor | None:
         """The phase of the strongest combination of the coils."""
         if not self.maps.is_complex():

@@ -55,5 +55,8 @@ class Diagonal(LinearOperator):
     def _normal_diagonal(self, weight: Tensor) -> Tensor:
         return abs2(like(self.values, weight)) * weight
 
+    def _spectrum_under(self, outer: LinearOperator, modulation: Tensor) -> Tensor | None:
+        return outer._spectrum(self(modulation))
+
     def _input_phase(self) -> Tensor | None:
         return (1j * self.values.angle()).exp() if self.values.is_complex() else None

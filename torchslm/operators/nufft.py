@@ -1,5 +1,6 @@
 """The Fourier transform at points off the grid."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -9,7 +10,7 @@ from torch import Tensor
 
 from torchslm._checks import as_shape, batch_over, require, require_finite
 from torchslm._extras import optional
-from torchslm._tensors import Shape, abs2, as_complex, as_tensor, flatten, like
+from torchslm._tensors import Shape, abs2, add_all, as_complex, as_tensor, flatten, like
 from torchslm.operators.base import LinearOperator
 
 # The accuracy asked of FINUFFT, for each size of a real number.
@@ -24,7 +25,7 @@ class NUFFT(LinearOperator):
     `Fourier`. `mask` broadcasts over the output, and may hold weights.
 
     The relative error is below 1e-5 in single precision, and below 1e-10 in double.
-    `normal` is a Toeplitz product, on a grid of twice the size, unless the trajectory or
+    `normal` is a Toeplitz product, at 2^d FFT round trips, unless the trajectory or
     the mask requires a gradient. This operator needs the extra ``nufft``.
     """
 
@@ -66,14 +67,30 @@ class NUFFT(LinearOperator):
         if self._kernel is None or self._is_learned():
             return super().normal(x)
         self._check_input(x)
-        # One axis at a time, so that no transform runs over padding alone.
-        sizes = list(enumerate(self._grid, -len(self._grid)))
-        for axis, size in sizes:
-            x = torch.fft.fft(x, 2 * size, axis)
-        x = x * like(self._kernel, x)
-        for axis, size in reversed(sizes):
-            x = torch.fft.ifft(x, dim=axis).narrow(axis, 0, size)
-        return x
+        # The doubled grid's frequencies are copies of the image's own, each shifted by half a
+        # step or not along each axis. One copy at a time needs no padding, and fits the cache.
+        axes, kernel = (
+            list(range(-len(self._grid), 0)),
+            like(self._kernel, x) / 2 ** len(self._grid),
+        )
+        parts = []
+        for halves in itertools.product((0, 1), repeat=len(axes)):
+            wave = _half_step(self._grid, halves, x)
+            spectrum = torch.fft.fftn(x * wave, dim=axes)
+            spectrum = spectrum * as_complex(kernel[(..., *(slice(h, None, 2) for h in halves))])
+            parts = [add_all([*parts, torch.fft.ifftn(spectrum, dim=axes) * wave.conj()])]
+        return parts[0]
+
+    def _spectrum(self, modulation: Tensor) -> Tensor | None:
+        """The kernel, blurred by the modulation's own spectrum: T. Chan's optimal circulant."""
+        if self._kernel is None:
+            return None
+        axes, sizes = list(range(-len(self._grid), 0)), [2 * size for size in self._grid]
+        blur = torch.fft.rfftn(abs2(torch.fft.fftn(modulation, sizes, axes)), dim=axes)
+        kernel = torch.fft.rfftn(like(self._kernel, modulation), dim=axes)
+        blurred = torch.fft.irfftn(kernel * blur.conj(), sizes, axes)
+        on_grid = blurred[(..., *(slice(None, None, 2),) * len(axes))]
+        return on_grid.clamp_min(0) / (math.prod(self._grid) * math.prod(sizes))
 
     def _masked(self, mask: Tensor) -> LinearOperator:
         mask = mask if self.mask is None else mask.to(self.mask.device) * self.mask
@@ -115,6 +132,14 @@ def require_trajectory(trajectory: Tensor, most_axes: int) -> None:
         "a trajectory is in cycles per pixel, from −0.5 to 0.5; divide radians by 2π, and units of "
         "1/FOV by the image's size",
     )
+
+
+def _half_step(grid: Shape, halves: tuple[int, ...], reference: Tensor) -> Tensor:
+    wave = as_complex(reference.new_ones(()))
+    for size, half in zip(grid, halves, strict=True):
+        x = torch.arange(size if half else 1, dtype=wave.real.dtype, device=wave.device)
+        wave = wave[..., None] * (-1j * torch.pi / size * x).exp()
+    return wave
 
 
 def _own(tensor: Tensor) -> Tensor:

@@ -9,7 +9,17 @@ import torch
 from torch import Tensor
 
 from torchslm._checks import ConvergenceWarning
-from torchslm._tensors import abs2, energy, flatten, inner, per_item, seeded, sign_noise, white_noise
+from torchslm._tensors import (
+    abs2,
+    energy,
+    flatten,
+    inner,
+    per_item,
+    seeded,
+    sign_noise,
+    total,
+    white_noise,
+)
 from torchslm.linalg.cg import Solution, log_quadrature
 from torchslm.model.block import Block
 from torchslm.model.precision import Precision
@@ -66,6 +76,17 @@ class Covariance(ABC):
             )
             for site in self.precision.problem.sites
         ]
+
+    def determined(self) -> Tensor:
+        """tr(XᵀX A⁻¹)/σ²: how many real dimensions the data determine.
+
+        Taken directly, since n − Σz/γ would be mostly sampling noise.
+        """
+        likelihood = self.precision.problem.likelihood
+        if likelihood is None:
+            return self.space.for_items(0.0)
+        block = likelihood.block
+        return total(self.variance(block.operator) * likelihood.weight, block.ndim)
 
     def row_variance(self, block: Block) -> Tensor:
         """E|B(u − mean)|². A solve for each row is exact, and is used where it costs no more."""

@@ -63,8 +63,11 @@ class Draws(Covariance):
 
         atol = settings.tol * precision.preconditioner.prior_norm
         self.chunks: list[Tensor] = []
+        starts = [] if previous is None else previous.chunks
+        if starts and len(starts[0]) != min(space.chunk, settings.draws):
+            starts = list(torch.cat(starts).split(space.chunk))
         for index, noise in enumerate(self._noise_chunks()):
-            start = None if previous is None else previous.chunks[index]
+            start = starts[index] if starts else None
             rhs = precision.colour(noise, start)
             solution = precision.solve(rhs, atol=atol, max_iter=settings.max_iter)
             self.chunks.append(solution.value if start is None else solution.value.add_(start))
