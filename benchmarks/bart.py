@@ -16,7 +16,7 @@ from torchslm.io import cfl
 
 
 def run(command: str, **arrays: Tensor) -> tuple[Tensor, float]:
-    """Run a BART command on arrays of ``([coils,] H, W)``. Returns its file `out`, and its seconds."""
+    """Run BART on arrays of ``([coils,] H, W)``. Returns its file `out`, and its seconds."""
     if shutil.which("bart") is None:
         raise SystemExit("bart is not on the PATH; on Debian, run: apt-get install bart")
     with tempfile.TemporaryDirectory() as name:

@@ -1,4 +1,4 @@
-"""Peak memory, time and coverage on large simulated scans. Each size runs in a process of its own."""
+"""Peak memory, time and coverage on large simulated scans. Each in a process of its own."""
 
 import resource
 import subprocess

@@ -96,3 +96,16 @@ def imaging(size=16, dtype=torch.complex128, mask=None, scale=1.0):
     encoding = Fourier(shape, mask) @ Diagonal(phantom(*shape, dtype)[1])
     y = noisy_kspace(*shape, noise_std, dtype) * mask * scale
     return SparseLinearModel(encoding, terms, noise_std * scale), y
+
+
+def coil_maps(coils, height, width):
+    """Smooth maps of unit norm, from wires round the field of view."""
+    y, x = np.meshgrid(np.linspace(-1, 1, height), np.linspace(-1, 1, width), indexing="ij")
+    wires = 1.8 * np.exp(2j * np.pi * (np.arange(coils) + 0.3) / coils)
+    maps = 1 / (x + 1j * y - wires[:, None, None])
+    return torch.tensor(maps / np.linalg.norm(maps, axis=0), dtype=torch.complex64, device="cpu")
+
+
+def coil_kspace(coils=4, height=40, width=36, noise_std=0.01, seed=0):
+    clean = centred_fft(coil_maps(coils, height, width) * phantom(height, width)[0])
+    return (clean + noise_std * 2**0.5 * randn(*clean.shape, dtype=clean.dtype, seed=seed)).cfloat()

@@ -83,7 +83,7 @@ def test_the_demo_on_a_smaller_field(folder, monkeypatch):
         ("design k.npy --lines 8", "8 lines are fewer than the 32 lines of the centre"),
         ("design k.npy tall.npy --lines 8 --center 4", "tall.npy: has slices of shape"),
         ("reconstruct missing.npy", "missing.npy: no such file"),
-        ("reconstruct k.txt", "k.txt: unknown file type"),
+        ("reconstruct k.doc", "k.doc: unknown file type"),
         ("reconstruct m.npy", "m.npy: an array of shape (20,) is not one 2-D slice"),
         ("reconstruct k.npy --device nowhere", "--device nowhere"),
         ("reconstruct image.npy", "would be overwritten"),
@@ -93,6 +93,7 @@ def test_bad_input_gets_one_line(capsys, command, message):
     np.save("nan.npy", KSPACE.where(KSPACE.abs() < KSPACE.abs().max(), torch.nan))
     np.save("short.npy", MASK[:7])
     np.save("empty.npy", MASK & False)
+    open("k.doc", "w").close()
     np.save("tall.npy", KSPACE.T)
     np.save("image.npy", KSPACE)
     assert main([*command.split(), "--out", "."]) == 1

@@ -97,3 +97,14 @@ def test_misuse_is_named():
     ]:
         with pytest.raises(ValueError, match=message):
             call()
+
+
+@pytest.mark.parametrize(
+    ("variances", "tol"), [(Exact(), 1e-8), (Lanczos(6), 1e-8), (Sampling(4000), 0.1)]
+)
+@pytest.mark.parametrize("form", FORMS)
+def test_the_error_score_is_the_fall_in_the_covariances_trace(form, variances, tol):
+    design = start(form, score="error", solver=DoubleLoop(variances=variances))
+    precision = 0.7**2 * torch.eye(6, dtype=torch.float64) + KNOWN.T @ KNOWN / 0.09
+    after = (precision + POOL.mT @ POOL / 0.09).inverse().diagonal(dim1=1, dim2=2).sum(1)
+    close(design.scores(), precision.inverse().trace() - after, tol)

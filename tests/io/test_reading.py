@@ -35,7 +35,7 @@ def test_a_truncated_file_is_named(tmp_path, name, keep):
     path = tmp_path / name
     np.save(path, ARRAY) if name.endswith("npy") else scipy.io.savemat(path, {"data": ARRAY})
     path.write_bytes(path.read_bytes()[:keep])
-    with pytest.raises(ValueError, match=f"{name}: cannot be read"):
+    with pytest.raises(ValueError, match=f"{name}: (cannot be read|is truncated)"):
         read_array(path)
 
 

@@ -68,6 +68,6 @@ def test_progress_shows_on_a_terminal_only(monkeypatch, terminal):
     screen = io.StringIO()
     screen.isatty = lambda: terminal
     monkeypatch.setattr("sys.stderr", screen)
-    mri.design(noisy_kspace(16, 16), 8, center=6, callbacks=[ProgressBar()])
+    mri.design(noisy_kspace(16, 16), 8, center=6, score="error", callbacks=[ProgressBar()])
     for text in ("inference", "design", "/2"):
         assert (text in screen.getvalue()) == terminal

@@ -35,3 +35,15 @@ def test_conflicts_are_named(make):
         make(451, 113, center=167)
     with pytest.raises(ValueError, match="only 16"):
         make(16, 17, center=2)
+
+
+@pytest.mark.parametrize("points", [64, 300, 1900, 48 * 40])
+def test_a_poisson_disc_has_its_count_and_its_centre(points):
+    mask = masks.poisson_disc((48, 40), points, center=8)
+    assert (mask.sum(), mask[20:28, 16:24].all()) == (points, True)
+
+
+def test_a_poisson_disc_thins_out_and_has_no_neighbours_far_out():
+    mask = masks.poisson_disc((64, 64), 400, center=8)
+    assert mask[:12].float().mean() < mask[20:44, 20:44].float().mean() / 4
+    assert not (mask[:12, 1:] & mask[:12, :-1]).any()

@@ -4,14 +4,14 @@ import torch
 from tests.helpers import line_mask, noisy_kspace, randn
 from torchslm import mri
 from torchslm.mri.noise import estimate_noise
-from torchslm.mri.scan import measured
+from torchslm.mri.stack import Stack
 
 AXIS = torch.linspace(-1, 1, 128)
 LINES = line_mask(128)
 
 
 def estimate(kspace, mask):
-    return estimate_noise(measured(kspace, mask)).item()
+    return estimate_noise(Stack.of(kspace, mask)[0].scan).item()
 
 
 @pytest.mark.parametrize("level", [0.001, 0.01, 0.2])

@@ -19,7 +19,7 @@ def scan(data):
 def test_the_papers_model_has_the_papers_size(scan):
     kspace, mask, truth = scan
     result = mri.reconstruct(kspace, mask, prior="paper", uncertainty=False)
-    problem = Problem(result.model, kspace)
+    problem = Problem(result.model, result.y)
     assert problem.space.size == 131_072
     assert sum(site.live.sum() for site in problem.sites) == 261_632
     assert mri.error(result.image, truth) <= 0.127

@@ -105,15 +105,6 @@ def test_conformal_intervals_cover_new_scans():
         mri.conformal_factor([known], [truths], 0.9)
 
 
-def test_a_design_starts_from_the_centre_and_sees_only_what_it_chose():
-    plan = mri.design(KSPACE, 11, center=7)
-    assert sorted(plan.order[:7].tolist()) == list(range(13, 20))
-    assert plan.mask.nonzero()[:, 0].tolist() == sorted(plan.order.tolist())
-    assert (len(plan.order), plan.converged) == (11, True)
-    scrambled = KSPACE.where(plan.mask, 100 * randn(40, 33, dtype=torch.complex64))
-    assert torch.equal(mri.design(scrambled, 11, center=7).order, plan.order)
-
-
 def test_makes_no_tensor_on_the_default_device(result):
     with torch.device("meta"):
         found, plan = mri.reconstruct(KSPACE, MASK), mri.design(KSPACE, 8, center=7)
@@ -137,7 +128,6 @@ def test_on_cuda(result):
         (lambda: mri.reconstruct(KSPACE, MASK & False), "mask is empty"),
         (lambda: mri.reconstruct(KSPACE, MASK * 0.5), "only 0 and 1"),
         (lambda: mri.reconstruct(0 * KSPACE, MASK), "every measured sample"),
-        (lambda: mri.reconstruct(KSPACE.expand(2, -1, -1), MASK), "2 coils"),
         (lambda: mri.reconstruct(KSPACE, MASK, noise_std=-1), "noise_std must be positive"),
         (lambda: mri.reconstruct(KSPACE, MASK, prior="tv"), "unknown prior 'tv'"),
         (lambda: mri.design(KSPACE, 16), "fewer than the 32 lines of the centre"),

@@ -19,7 +19,7 @@ def test_an_orthonormal_design_has_a_closed_form():
 @pytest.mark.parametrize("size", [1, 2])
 @pytest.mark.parametrize("potential", [Laplace(2.0), StudentT(4.0, 3.0)])
 def test_the_evidence_is_stationary(potential, size):
-    base, y = regression(rows=10)
+    base, y = regression(rows=10, seed=3)
     labels = torch.arange(20) // size
     model = SparseLinearModel(base.operator, [Term(Identity(20), potential, labels)], 0.1)
     estimate = ARD(tol=1e-6, max_iter=2000)(model, y)

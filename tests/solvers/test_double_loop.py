@@ -141,9 +141,9 @@ def test_running_out_of_iterations_is_reported():
 
 
 def test_a_stall_ends_the_solve_and_is_reported():
-    model, y = regression()
+    model, y = imaging(8, torch.complex64)
     with pytest.warns(ConvergenceWarning, match="stalled.*double precision"):
-        posterior = DoubleLoop(tol=1e-12)(model, y.float())
+        posterior = DoubleLoop(tol=1e-12)(model, y)
     assert not posterior.converged
     assert len(posterior.history) < 100
 

@@ -25,6 +25,9 @@ def working_on(name: str) -> Iterator[Worker]:
     device = _device(f"cuda:{os.environ.get('LOCAL_RANK', 0)}" if name == "cuda" else name)
     if device.type == "cuda":
         torch.cuda.set_device(device)
+    if dist.is_initialized():
+        yield Worker(device, True, dist.get_rank() == 0)
+        return
     dist.init_process_group("nccl" if device.type == "cuda" else "gloo")
     try:
         yield Worker(device, True, dist.get_rank() == 0)

@@ -15,7 +15,7 @@ def arrange(array: Tensor, axes: str | None) -> Tensor:
     may be named slice; the first of them then changes fastest, as in BART and NIfTI.
     """
     names = ["row", "col"] if axes is None else _names(axes)
-    found = next((x for x in _readings(array) if x.ndim == len(names)), None)
+    found = next((x for x in _readings(array, names) if x.ndim == len(names)), None)
     if found is None:
         shape = tuple(array.shape)
         if axes is not None:
@@ -41,12 +41,10 @@ def _names(axes: str) -> list[str]:
     return names
 
 
-def _readings(array: Tensor) -> list[Tensor]:
-    """The ways to take an array, the most literal first."""
-    readings = [array, array.squeeze()]
-    if array.shape[-1:] == (2,) and not array.is_complex():
-        joined = torch.view_as_complex(as_float(array).contiguous())
-        readings = [array, joined, array.squeeze(), joined.squeeze()]
-        if array.squeeze().ndim < array.ndim:
-            readings[1:3] = readings[2:0:-1]
-    return readings
+def _readings(array: Tensor, names: list[str]) -> list[Tensor]:
+    """The ways to take an array, the most literal first. No image is two pixels wide."""
+    if array.shape[-1:] != (2,) or array.is_complex():
+        return [array, array.squeeze()]
+    joined = torch.view_as_complex(as_float(array).contiguous())
+    literal = [array, array.squeeze()] if names[-1] in ("slice", "coil") else []
+    return [*literal, joined, joined.squeeze()]

@@ -25,7 +25,7 @@ def read(path: Path, key: str | None) -> Contents:
         )
     array = np.fromfile(data, "<c8").reshape(shape, order="F")
     # BART keeps the first axis empty for a phase-encode plane, and for samples on a trajectory.
-    names = ["depth", "row", "col"] if shape[0] == 1 else ["row", "col", "depth"]
+    names = ["depth", "row", "col"] if shape[0] == 1 < shape[2] else ["row", "col", "depth"]
     names += ["coil"] + ["slice"] * (len(shape) - 4)
     has_sets = len(shape) > _MAPS and shape[_MAPS] > 1
     return Contents(array, None if has_sets else ",".join(names))

@@ -26,7 +26,7 @@ def mask_for(contents: Contents, samples: Shape, line_axis: str | None) -> Tenso
     if mask.dtype != torch.bool:
         mask = mask.double()
     height, width = samples[-2:]
-    if mask.squeeze().ndim <= 1 and (contents.axes is None or mask.numel() == 1):
+    if mask.squeeze().ndim <= 1 and contents.axes is None:
         # A column of a square scan's size is a mask of rows, as it is in `mri.reconstruct`.
         is_column = mask.shape == (height, 1)
         is_rows = is_column or mask.numel() == height != width
@@ -44,7 +44,7 @@ def mask_for(contents: Contents, samples: Shape, line_axis: str | None) -> Tenso
 
 
 def maps_for(contents: Contents, axes: str | None, shape: Shape) -> Tensor:
-    """``(slices or 1, coils, *shape)``. Plain arrays may have the scan's `axes`, or coils at an end."""
+    """``(slices or 1, coils, *shape)``. A plain array has the scan's `axes`, or coils at an end."""
     array, spatial = as_tensor(contents.array), "depth,row,col" if len(shape) == 3 else "row,col"
     layouts = [axes, f"coil,{spatial}", f"{spatial},coil", f"slice,coil,{spatial}"]
     for layout in [contents.axes] if contents.axes else layouts:

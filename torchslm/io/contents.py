@@ -24,7 +24,7 @@ class Contents:
     """As for ``--axes``."""
     is_image: bool = False
     mask: np.ndarray | None = None
-    """The samples that were acquired; it broadcasts against ``(slice, coil, [depth,] row, col)``."""
+    """The acquired samples; it broadcasts against ``(slice, coil, [depth,] row, col)``."""
     trajectory: np.ndarray | None = None
     """``(row, col, components)``, in cycles per pixel of `shape`."""
     shape: tuple[int, ...] | None = None

@@ -55,7 +55,7 @@ def read_images(file: Any) -> Contents:
 
 
 def write(path: Path, image: np.ndarray, std: np.ndarray | None) -> None:
-    """Magnitudes as `reconstruction`, ``(slices, H, W)``, where fastMRI's evaluation expects them."""
+    """Magnitudes as `reconstruction`, ``(slices, H, W)``, as fastMRI's evaluation expects."""
     with hdf5.opened(path, "w") as file:
         file.attrs.update(format_version=FORMAT_VERSION, torchslm_version=__version__)
         for name, array in (("reconstruction", image), ("std", std)):

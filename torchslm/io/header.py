@@ -1,4 +1,4 @@
-"""The encoding in an ISMRMRD header, which fastMRI files carry too. Nothing else is read from it."""
+"""The encoding in an ISMRMRD header, which fastMRI files carry too. Nothing else is read."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -52,6 +52,6 @@ class Encoding:
             encoded=tuple(map(int, encoded)),
             crop=tuple(int(min(c, n) if c > 0 else n) for c, n in zip(crop, encoded, strict=True)),
             spacing=tuple(whole / n or 1.0 for whole, n in zip(field, encoded, strict=True)),
-            limits=tuple(x and (int(x[0]), int(x[1]), int(x[2])) or None for x in limits),
+            limits=tuple((x and (int(x[0]), int(x[1]), int(x[2]))) or None for x in limits),
             trajectory=(root.findtext("{*}encoding/{*}trajectory") or "cartesian").strip(),
         )

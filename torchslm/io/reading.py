@@ -32,7 +32,7 @@ _READERS = {
 
 
 def read_array(path: Source, *, key: str | None = None) -> Tensor:
-    """One numeric array from a file of any format that we read, with the axes that its program shows.
+    """One numeric array from a file of any known format, with the axes that its program shows.
 
     `key`, or a path of the form ``FILE:KEY``, names the variable. It is needed only where a file
     holds several arrays; scalars and text beside one array do not count.

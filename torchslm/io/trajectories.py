@@ -35,7 +35,7 @@ def in_cycles(
 ) -> tuple[np.ndarray, tuple[int, ...]]:
     """Points in cycles per pixel, and the image's shape.
 
-    The reach gives the units: up to 0.5 is cycles per pixel, up to π radians, and beyond that 1/FOV.
+    The reach gives the units: up to 0.5 is cycles per pixel, up to π radians, and more is 1/FOV.
     """
     ndim, reach = points.shape[-1], np.abs(points).reshape(-1, points.shape[-1]).max(0)
     if shape is not None and len(shape) != ndim:

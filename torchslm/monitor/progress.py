@@ -16,7 +16,7 @@ def progress(description: str, total: int | None, unit: str, initial: int = 0) -
 
 
 class ProgressBar(Callback):
-    """Shows a solver's iterations, a stack's slices or a design's rounds, if standard error is a terminal."""
+    """Shows iterations, slices or a design's rounds, if standard error is a terminal."""
 
     def __init__(self) -> None:
         self._solve: tqdm | None = None

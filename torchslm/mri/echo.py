@@ -29,7 +29,7 @@ def echo_shift(scan: Scan) -> Shape:
 
 
 def peak_power(kspace: Tensor) -> Tensor:
-    """The power of ``(coils, *shape)``, smoothed so that a lone spike does not pass for the echo."""
+    """The power of ``(coils, *shape)``, smoothed so that a lone spike is not taken for the echo."""
     size = abs2(kspace / kspace.abs().max()).sum(0).sqrt()
     for axis in range(size.ndim):
         for _ in range(_SMOOTHING):

@@ -43,14 +43,14 @@ def expected(fit: ScanModel, covariance: Covariance, score: str, axes: tuple[int
         columns = (v / per_item(fit.noise_std, fit.scan.ndim) for v in covariance.squared(True))
         squared = _blocks(fit, encoding, columns, axes)[0] / noise
         each = torch.cholesky_solve(squared, root).diagonal(dim1=-2, dim2=-1).real.sum(-1)
-        each = each * per_item(fit.noise_std.square(), 2)
+        each = each * per_item(2 * fit.noise_std.square(), 2)
     return (each * lengths).sum(-1).unflatten(-1, [fit.scan.samples[axis] for axis in axes])
 
 
 def _blocks(
     fit: ScanModel, encoding: LinearOperator, columns: Iterable[Tensor], axes: tuple[int, ...]
 ) -> tuple[Tensor, Tensor]:
-    """Σ (Xv)(Xv)ᴴ as ``(*batch, candidates, segments, coils, coils)``, and the segments' lengths."""
+    """Σ (Xv)(Xv)ᴴ as ``(*batch, candidates, segments, coils, coils)``, and segment lengths."""
     first, sums = 1 + len(fit.scan.batch), None
     for v in columns:
         response = encoding(v).movedim(axes, tuple(range(first, first + len(axes))))

@@ -50,7 +50,8 @@ def design(
         axis: −1 to choose columns. −2 chooses rows, and `Plan.mask` is then ``(H, 1)``.
         score: "observed" is the fall in the training images' own squared error, to first order.
             "error" is the fall that the posterior expects, and "information" is the paper's
-            information gain. These two see a line's data only once they have chosen it.
+            information gain. These two see a line's data only once they have chosen it. They gain
+            less on scans like the training ones, and carry over better to unlike ones.
         maps, noise_scan, prior, distributed: as in `reconstruct`.
         callbacks: told of every round, and of the solvers' iterations in between.
 

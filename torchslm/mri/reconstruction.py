@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchslm._checks import count
 from torchslm._processes import Processes
 from torchslm._tensors import Shape
 from torchslm.callbacks import Callback
@@ -20,6 +21,9 @@ from torchslm.solvers import DoubleLoop, Posterior
 from torchslm.solvers.reporting import require_callbacks
 from torchslm.solvers.results import normal_quantile
 from torchslm.variances import Sampling
+
+# The scale is a sum over all pixels, and the std a local mean, so both need few draws.
+_DRAWS = 8
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -74,6 +78,7 @@ def reconstruct(
     prior: str = "wavelet-tv",
     uncertainty: bool = True,
     *,
+    draws: int = _DRAWS,
     volume: bool = False,
     trajectory: Any = None,
     shape: Sequence[int] | None = None,
@@ -94,11 +99,12 @@ def reconstruct(
         noise_std: per real component; estimated by default.
         prior: "wavelet-tv", "dual-tree", or "paper" for the paper's own terms and weights.
         uncertainty: whether to find `std` as well as the image, which is the same either way.
+        draws: behind `std` and `posterior`. Their random error falls as 1/√draws.
         volume: the last three axes are one 3-D scan, ``(D, H, W)`` or ``(..., coils, D, H, W)``.
         trajectory: ``(*samples, 2 or 3)``, in cycles per pixel, as for `NUFFT`. `kspace` is then
             ``samples`` or ``(..., coils, *samples)``.
         shape: the image's, for data with a trajectory.
-        noise_scan: ``(coils, samples)`` of noise alone, to whiten the coils and give the noise level.
+        noise_scan: ``(coils, samples)`` of noise alone, for whitening and the noise level.
         virtual_coils: how many to keep; by default enough for 99.9% of the signal's energy.
         distributed: share the slices among the processes of `torch.distributed`. Each process
             passes the same arguments, and gets the whole result.
@@ -120,31 +126,32 @@ def reconstruct(
         trajectory=trajectory,
         shape=shape,
     )
-    return _solve_stack(stack, prior, uncertainty, Processes.of(distributed), callbacks)
+    draws = count(draws, "draws", 2) if uncertainty else 0
+    return _solve_stack(stack, prior, draws, Processes.of(distributed), callbacks)
 
 
 def _solve_stack(
     stack: Stack,
     prior: str,
-    uncertainty: bool,
+    draws: int,
     processes: Processes,
     callbacks: Sequence[Callback] = (),
 ) -> Reconstruction:
     occupied = stack.occupied()
     if len(stack) == 1:
-        return _solve(stack, [0], stack.batch, prior, uncertainty, callbacks)
+        return _solve(stack, [0], stack.batch, prior, draws, callbacks)
 
     shape, real = (len(stack), *stack.shape), stack.kspace.real
     fields = {name: stack.kspace.new_zeros(shape) for name in ("image", "factor")}
     fields |= {"noise_std": real.new_zeros(len(stack))}
-    fields |= {"std": real.new_zeros(shape)} if uncertainty else {}
+    fields |= {"std": real.new_zeros(shape)} if draws else {}
     failures = real.new_zeros(())
     own = [occupied[position] for position in processes.share(len(occupied))]
     with processes.together():
         for indices in stack.batches(own):
             for callback in callbacks:
                 callback.on_slices(indices, len(own))
-            part = _solve(stack, indices, (len(indices),), prior, uncertainty, callbacks)
+            part = _solve(stack, indices, (len(indices),), prior, draws, callbacks)
             for name, values in fields.items():
                 values[list(indices)] = getattr(part, name)
             failures += not part.converged
@@ -161,7 +168,7 @@ def _solve(
     indices: Sequence[int],
     batch: Shape,
     prior: str,
-    uncertainty: bool,
+    draws: int,
     callbacks: Sequence[Callback],
 ) -> Reconstruction:
     fit = ScanModel.of([prepare(stack[index]) for index in indices], batch, prior)
@@ -174,14 +181,17 @@ def _solve(
         factor=fit.factor,
         y=y,
     )
-    if not uncertainty:
+    if not draws:
         return replace(result, model=fit.model(fit.terms))
-    # The scale is a sum over all pixels, so a few rough draws are enough to learn it.
-    rough = DoubleLoop(variances=Sampling(8, tol=0.03), tol=0.1, callbacks=callbacks)
+    # φ is worth a solve of its own only if someone is watching.
+    variances = Sampling(_DRAWS, tol=0.03, probes=1 if callbacks else 0)
+    solver = DoubleLoop(variances=variances, tol=0.1, callbacks=callbacks)
     start = fit.model(fit.fitted_terms(mode.mean))
-    learned = learn(start, y, noise=False, shared=False, solver=rough, tol=0.1)
-    solver = DoubleLoop(variances=Sampling(), tol=0.07, callbacks=callbacks)
-    posterior = solver(learned.model, y, init=learned.posterior)
+    learned = learn(start, y, noise=False, shared=False, solver=solver, tol=0.1)
+    posterior = learned.posterior
+    if draws != _DRAWS:
+        solver = replace(solver, variances=replace(variances, draws=draws, tol=0.01), tol=0.07)
+        posterior = solver(learned.model, y, init=posterior)
     return replace(
         result,
         std=fit.factor.abs() * calibrated_std(fit, mode.mean, posterior),

@@ -14,7 +14,7 @@ from torchslm.operators import NUFFT, Fourier, LinearOperator
 
 @dataclass(frozen=True)
 class Scan:
-    """The samples of a slice or a volume, or of a batch of them. Nothing outside the mask is kept."""
+    """The samples of a slice or a volume, or of a batch. Nothing outside the mask is kept."""
 
     kspace: Tensor
     """``(*batch, coils, *samples)``, zero outside the mask."""

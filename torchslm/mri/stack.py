@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from torchslm._checks import as_shape, count, require, require_finite, require_positive
@@ -115,7 +114,7 @@ class Stack:
 
 
 def _acquired(present: Tensor, mask: Tensor) -> Tensor:
-    """Leaves out padding, and the missing part of a partial echo: whole lines or planes of zeros."""
+    """Leaves out padding, and what a partial echo lacks: whole lines or planes of zeros."""
     for axis in range(1, present.ndim):
         others = [other for other in range(present.ndim) if other != axis]
         mask = mask & present.any(others, keepdim=True)
@@ -186,6 +185,7 @@ def _as_maps(maps: Any, kspace: Tensor, full: Shape, ndim: int) -> Tensor:
     if not fits or maps.shape[-ndim - 1 :] != full[-ndim - 1 :]:
         raise ValueError(f"maps of shape {tuple(maps.shape)} do not fit the coils' images, {full}")
     require_finite(maps, "a coil map")
+    require(maps.flatten(-ndim - 1).any(-1), "the maps of a slice are all zero")
     return maps.expand(full)
 
 

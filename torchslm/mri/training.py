@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -111,6 +111,7 @@ class Training:
         else:
             # A score pools many samples, which averages out the noise of so few draws.
             draws = Sampling(max(8, 2 * fit.scan.coils if len(axes) > 1 else 0), tol=0.03)
+            draws = replace(draws, probes=1 if self.callbacks else 0)
             solver = DoubleLoop(variances=draws, tol=0.1, callbacks=self.callbacks)
             batch.posterior = solver(fit.model(batch.terms), fit.scan.kspace, init=batch.posterior)
             found = gains.expected(fit, batch.posterior._covariance, self.score, axes)

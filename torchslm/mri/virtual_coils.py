@@ -10,7 +10,7 @@ _LOSS = 1e-3
 
 
 def whitening(noise_scan: Tensor) -> tuple[Tensor, Tensor]:
-    """The matrix that makes the noise of ``(coils, samples)`` white at its mean level, and that std.
+    """The matrix that whitens the noise of ``(coils, samples)`` at its mean level, and that std.
 
     The covariance is shrunk towards white by its own sampling error, which matters for the few
     hundred samples of a short noise scan.

@@ -16,7 +16,8 @@ class Coils(LinearOperator):
     Axes before the coils are a batch. SENSE encoding is this followed by a Fourier transform:
 
     >>> from torchslm.operators import Fourier
-    >>> sense = Fourier((4, 8, 8), torch.arange(8) % 2 == 0, axes=(1, 2)) @ Coils(torch.ones(4, 8, 8))
+    >>> coils = Coils(torch.ones(4, 8, 8))
+    >>> sense = Fourier(coils.out_shape, torch.arange(8) % 2 == 0, axes=(1, 2)) @ coils
     >>> sense.in_shape, sense.out_shape
     ((8, 8), (4, 8, 8))
     """

@@ -98,9 +98,10 @@ class Log:
         self, inner: InnerSolution, covariance: Covariance, residual: Tensor, tol: float
     ) -> Posterior:
         problem, space = covariance.precision.problem, covariance.space
-        log_partition = (space.size * math.log(2 * math.pi) - self.history[-1].phi) / 2
+        last = self.history[-1]
+        log_fit = (space.size * math.log(2 * math.pi) - last.h - last.data_fit - last.prior_fit) / 2
         if problem.likelihood is not None:
-            log_partition = log_partition + problem.likelihood.log_normaliser()
+            log_fit = log_fit + problem.likelihood.log_normaliser()
         converged = (residual <= tol) & covariance.converged
         advice = tolerance_advice(residual, tol, space.eps, covariance.converged)
         if bool((self.stalled & (residual > tol)).any()):
@@ -112,7 +113,6 @@ class Log:
             mean=inner.u,
             variance=covariance.diagonal,
             gamma=tuple(width.gamma for width in inner.widths),
-            log_partition=log_partition,
             converged=conclude(self.callbacks, converged, "DoubleLoop", len(self.history), advice),
             converged_items=converged,
             method=covariance.method,
@@ -120,4 +120,5 @@ class Log:
             _z=covariance.z,
             _widths=inner.widths,
             _covariance=covariance,
+            _log_fit=log_fit,
         )

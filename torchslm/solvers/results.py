@@ -52,8 +52,6 @@ class Posterior(Prediction):
 
     gamma: tuple[Tensor, ...]
     """For each term, the width of each group's Gaussian bound."""
-    log_partition: Tensor
-    """The lower bound on log Z of each item, with the potentials unnormalised."""
     converged: bool
     """Whether every item met the tolerance."""
     converged_items: Tensor
@@ -63,6 +61,15 @@ class Posterior(Prediction):
     _z: list[Tensor] = field(repr=False)
     _widths: list[Width] = field(repr=False)
     _covariance: Covariance = field(repr=False)
+    _log_fit: Tensor = field(repr=False)
+    """`log_partition` without its −log|A|/2."""
+
+    @property
+    def log_partition(self) -> Tensor:
+        """The lower bound on log Z of each item, with the potentials unnormalised."""
+        with torch.no_grad():
+            log_det = self._covariance.best_log_det
+        return self._log_fit - log_det / 2
 
     @torch.no_grad()
     def predict(self, operator: LinearOperator, *, noise_std: Any = None) -> Prediction:

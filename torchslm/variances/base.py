@@ -64,6 +64,11 @@ class Covariance(ABC):
         return result
 
     @cached_property
+    def best_log_det(self) -> Tensor:
+        """`log_det`, or a better estimate that was too costly for every iteration."""
+        return self.log_det
+
+    @cached_property
     def diagonal(self) -> Tensor:
         return self.variance(lambda v: v)
 
@@ -118,7 +123,7 @@ class Covariance(ABC):
             draws.append(_checked(solution))
         return torch.cat(draws)
 
-    def _estimate_log_det(self, probes: int, seed: int, max_iter: int = _MAX_STEPS) -> None:
+    def _quadrature(self, probes: int, seed: int, max_iter: int = _MAX_STEPS) -> Tensor:
         """log|A| = log|M| + tr log(M⁻¹A), with the trace by stochastic Lanczos quadrature."""
         precision, space = self.precision, self.space
         preconditioner = precision.preconditioner
@@ -128,8 +133,7 @@ class Covariance(ABC):
             solution = precision.solve(preconditioner.root(chunk), rtol=1e-2, max_iter=max_iter)
             traces.append(log_quadrature(solution))
             self.converged = self.converged & solution.converged.all(0)
-        self.log_det = preconditioner.log_det() + torch.cat(traces).mean(0)
-        self.log_det_method = f"stochastic Lanczos quadrature, {probes} probes"
+        return preconditioner.log_det() + torch.cat(traces).mean(0)
 
 
 def _checked(solution: Solution) -> Tensor:

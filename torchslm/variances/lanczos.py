@@ -51,7 +51,8 @@ class LowRank(Covariance):
         )
         require(self.log_det.isfinite(), singular_message(self._rows))
         if self.steps < space.size:
-            self._estimate_log_det(4, settings.seed)
+            self.log_det = self._quadrature(4, settings.seed)
+            self.log_det_method = "stochastic Lanczos quadrature, 4 probes"
 
     def columns(self) -> Iterator[Tensor]:
         for rows in self._rows.split(self.space.chunk, -2):

@@ -22,7 +22,9 @@ class Sampling(Estimator):
     solve, so the outer loop has a fixed point and each draw starts from its last value.
 
     `tol` and `max_iter` govern each draw's conjugate gradients. log|A| comes from stochastic
-    Lanczos quadrature, with one probe for every eight draws and at least two.
+    Lanczos quadrature, with `probes` solves in each outer iteration; by default one for every eight
+    draws, and at least two. With 0, the logged φ has the preconditioner's determinant instead, and
+    the quadrature waits until `Posterior.log_partition` is read.
     """
 
     draws: int = 32
@@ -30,11 +32,14 @@ class Sampling(Estimator):
     seed: int = 0
     tol: float = 1e-2
     max_iter: int = 1000
+    probes: int | None = None
 
     def __post_init__(self) -> None:
         count(self.draws, "draws", 2)
         count(self.max_iter, "max_iter")
         tolerance(self.tol)
+        if self.probes is not None:
+            count(self.probes, "probes", 0)
 
     def _fit(self, precision: Precision, previous: Covariance | None) -> Covariance:
         return Draws(precision, self, previous if isinstance(previous, Draws) else None)
@@ -74,7 +79,17 @@ class Draws(Covariance):
             self.converged = self.converged & solution.converged.all(0)
             self.steps = max(self.steps, solution.steps)
         self.rank, self._settings = settings.draws, settings
-        self._estimate_log_det(max(2, settings.draws // 8), settings.seed + 1, settings.max_iter)
+        self._probes = settings.probes or max(2, settings.draws // 8)
+        self.log_det_method = f"stochastic Lanczos quadrature, {self._probes} probes"
+        if settings.probes == 0:
+            self.log_det = precision.preconditioner.log_det()
+            self.log_det_method = "the preconditioner's determinant, a rough upper estimate"
+        else:
+            self.log_det = self.best_log_det
+
+    @cached_property
+    def best_log_det(self) -> Tensor:
+        return self._quadrature(self._probes, self._settings.seed + 1, self._settings.max_iter)
 
     def _noise_chunks(self) -> Iterator[list[Tensor]]:
         for chunk in zip(*map(self._noise_of, range(len(self._noise))), strict=True):

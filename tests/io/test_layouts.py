@@ -1,0 +1,188 @@
+"""Data as users save it gives the clean file's scan, or a message with the flag that settles it."""
+
+import random
+
+import numpy as np
+import pytest
+import torch
+
+from tests.helpers import close, coil_maps, line_mask, noisy_kspace, randn
+from torchslm import mri
+from torchslm.io import cfl, line_list, read_scan
+from torchslm.io.axes import arrange
+
+KSPACE, MASK = noisy_kspace(23, 20), line_mask(20)
+LINES = MASK.nonzero()[:, 0].tolist()
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    return tmp_path
+
+
+def read(kspace=KSPACE, **options):
+    np.save("k.npy", kspace)
+    for name, value in options.items():
+        if isinstance(value, torch.Tensor | np.ndarray):
+            np.save(f"{name}.npy", value)
+            options[name] = f"{name}.npy"
+    return read_scan("k.npy", **options)
+
+
+@pytest.mark.parametrize(
+    ("array", "options"),
+    [
+        (torch.view_as_real(KSPACE), {}),
+        (torch.view_as_real(KSPACE)[None], {}),
+        (torch.view_as_real(KSPACE)[None], {"axes": "coil,row,col"}),
+        (torch.view_as_real(KSPACE.T)[None], {"axes": "col,row"}),
+        (KSPACE[None, :, None, :, None].cdouble(), {}),
+        (torch.fft.ifftshift(KSPACE), {}),
+        (torch.fft.ifftshift(KSPACE, 1), {}),
+        (torch.fft.fft2(mri.to_image(KSPACE), norm="ortho"), {}),
+        (
+            torch.fft.fftshift(torch.fft.fft2(mri.to_image(KSPACE), norm="ortho")),
+            {"origin": "corner"},
+        ),
+        (mri.to_image(KSPACE), {"image": True}),
+    ],
+)
+def test_forms_of_kspace(array, options):
+    close(read(array, **options).kspace, KSPACE[None, None], 1e-5)
+
+
+@pytest.mark.parametrize(
+    "mask",
+    [
+        MASK.float(),
+        MASK.numpy().astype(np.uint8),
+        MASK[None],
+        MASK[:, None],
+        MASK.reshape(1, 1, 20, 1),
+        MASK.expand(23, 20),
+        np.array(LINES),
+        np.array(LINES[::-1], float)[:, None],
+    ],
+)
+def test_forms_of_a_mask(mask):
+    assert torch.equal(read(mask=mask).mask.expand(1, 1, 23, 20)[0, 0], MASK.expand(23, 20))
+
+
+@pytest.mark.parametrize("mask", [MASK, torch.fft.ifftshift(MASK)])
+def test_a_mask_for_data_in_fft_order(mask):
+    assert torch.equal(read(torch.fft.ifftshift(KSPACE), mask=mask).mask, MASK)
+
+
+@pytest.mark.parametrize("options", [{"mask": MASK}, {"mask": np.array(LINES), "line_axis": "row"}])
+def test_lines_as_rows(options):
+    assert torch.equal(read(KSPACE.T, **options).mask, MASK[:, None])
+
+
+@pytest.mark.parametrize(
+    ("text", "encoding"),
+    [
+        ("3\n8\n9\n10\n", "ascii"),
+        ("line\r\n3\r\n\r\n8\r\n9\r\n10", "utf-16"),
+        ("# für 4×\n[3, 8, 9, 10]", "cp1252"),
+        ('"3";"8"; 9 ;10;', "utf-8-sig"),
+        ("3.000000000000000000e+00 8–10", "utf-8"),
+    ],
+)
+def test_typed_lists(folder, text, encoding):
+    (folder / "m.TXT").write_bytes(text.encode(encoding))
+    assert read(mask="m.TXT").mask.nonzero()[:, 0].tolist() == [3, 8, 9, 10]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("1 2 20", "count from 0"),
+        ("3 8:10", "row 1: '8:10' is not a line number"),
+        ("3\n-2", "row 2: '-2' is out of range"),
+        ("3 4 3", "line 3 more than once"),
+        ("3 4.5", "'4.5' is not a line number"),
+        ("index,line\n0,7\n1,9", "keep only the column"),
+        ("lines: 3 8 9\n10", "'lines:' is not a line number"),
+        ("# nothing", "lists no lines"),
+    ],
+)
+def test_unclear_lists_are_refused(folder, text, message):
+    (folder / "m.txt").write_text(text)
+    with pytest.raises(ValueError, match=f"m.txt: .*{message}"):
+        read(mask="m.txt")
+
+
+def test_maps_and_noise_with_the_coils_first_or_last():
+    maps, noise = coil_maps(3, 23, 20), randn(3, 50, dtype=torch.complex64)
+    for given in (
+        {"maps": maps, "noise_scan": noise},
+        {"maps": maps.permute(1, 2, 0), "noise_scan": noise.T},
+    ):
+        scan = read(mri.to_image(KSPACE), image=True, **given)
+        close(scan.kspace[0], mri.to_kspace(maps * mri.to_image(KSPACE)), 1e-5)
+        assert torch.equal(scan.maps[0], maps)
+        assert torch.equal(scan.noise_scan, noise)
+
+
+@pytest.mark.parametrize(
+    "form",
+    [
+        lambda k: k,
+        lambda k: 2 * torch.pi * k.movedim(-1, 0),
+        torch.view_as_complex,
+        lambda k: 32 * k,
+    ],
+    ids=["cycles", "radians", "complex", "1/FOV"],
+)
+def test_forms_of_a_trajectory(form):
+    points = mri.trajectories.radial(16, 6)
+    scan = read(randn(32, 6, dtype=torch.complex64), trajectory=form(points))
+    close(scan.trajectory, points, 1e-6)
+    assert scan.shape == (32, 32)
+
+
+def test_what_is_ambiguous_names_its_flag():
+    flat = torch.fft.ifftshift(mri.to_kspace(1 + 0.1 * randn(16, 16)))
+    spiral = mri.trajectories.spiral(8, 2)
+    for array, options, flag in [
+        (flat, {}, "--origin"),
+        (KSPACE.abs(), {}, "--image"),
+        (KSPACE.expand(3, -1, -1), {}, "--axes"),
+        (KSPACE, {"mask": MASK[:7]}, "--line-axis"),
+        (torch.view_as_complex(spiral), {"trajectory": spiral}, "--shape"),
+    ]:
+        with pytest.raises(ValueError, match=flag):
+            read(array, **options)
+    with pytest.warns(UserWarning, match="--origin corner"):
+        read(mri.to_kspace(torch.fft.fftshift(mri.to_image(KSPACE))))
+    image = mri.to_image(KSPACE) + 1j
+    with pytest.warns(UserWarning, match="--image"):
+        read(image)
+
+
+@pytest.mark.parametrize(
+    ("parse", "pieces"),
+    [
+        (
+            cfl.dimensions,
+            ["# Dimensions\n", "#", "\n", " ", "1", "0", "-", "9" * 30, "²", "٣", "\0"],
+        ),
+        (line_list.parse, [*"019-,;.e#\n\t []+x–²٣\0", "9" * 5000, "e99", "nan"]),
+        (
+            lambda text: arrange(torch.ones(2, 1, 3, 2), text),
+            [*["row", "col", "slice", "coil", "depth", ",", ",", ","], " ", ""],
+        ),
+    ],
+    ids=["hdr", "lines", "axes"],
+)
+def test_our_parsers_accept_or_refuse_random_text_cleanly(parse, pieces):
+    generator, accepted = random.Random(0), 0
+    for _ in range(20_000):
+        try:
+            parse("".join(generator.choices(pieces, k=generator.randint(0, 7))))
+            accepted += 1
+        except ValueError as error:
+            # A message from inside Python would not name the cause.
+            assert not any(word in str(error) for word in ("literal", "digits", "convert"))  # noqa: PT017
+    assert accepted > 10

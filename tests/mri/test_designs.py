@@ -1,0 +1,151 @@
+import pytest
+import torch
+
+from tests.helpers import close, coil_kspace, coil_maps, noisy_kspace, phantom, randn, real_matrix
+from torchslm import DoubleLoop, SparseLinearModel, Term, mri
+from torchslm.mri import gains, points
+from torchslm.mri.preparation import prepare
+from torchslm.mri.scan_model import ScanModel
+from torchslm.mri.stack import Stack
+from torchslm.operators import NUFFT, Identity
+from torchslm.potentials import Gaussian
+from torchslm.variances import Exact
+
+SCORES = pytest.mark.parametrize("score", ["observed", "error", "information"])
+KSPACE = noisy_kspace(40, 33)
+
+
+def error(kspace, mask):
+    image = mri.reconstruct(kspace, mask, uncertainty=False).image
+    return mri.error(image, phantom(*kspace.shape[-2:])[0])
+
+
+@SCORES
+def test_a_design_starts_from_the_centre_and_beats_low_pass(score):
+    with torch.device("meta"):
+        plan = mri.design(KSPACE, 12, center=7, score=score)
+    assert sorted(plan.order[:7].tolist()) == list(range(13, 20))
+    assert plan.mask.nonzero()[:, 0].tolist() == sorted(plan.order.tolist())
+    assert (len(plan.order), plan.converged) == (12, True)
+    assert torch.equal(mri.design(KSPACE, 9, center=7, score=score).order, plan.order[:9])
+    new = noisy_kspace(40, 33, seed=1)
+    assert error(new, plan.mask) < error(new, mri.masks.low_pass(33, 12))
+
+
+@pytest.mark.parametrize("score", ["error", "information"])
+def test_a_bayesian_design_sees_only_what_it_chose(score):
+    plan = mri.design(KSPACE, 11, center=7, score=score)
+    scrambled = KSPACE.where(plan.mask, randn(40, 33, dtype=torch.complex64))
+    assert torch.equal(mri.design(scrambled, 11, center=7, score=score).order, plan.order)
+
+
+@SCORES
+def test_the_scale_of_a_slice_does_not_matter(score):
+    stack = torch.stack([KSPACE, noisy_kspace(40, 33, seed=1).flip(0)])[:, None]
+    plans = [
+        mri.design(stack * s[:, None, None, None], 9, 7, score=score)
+        for s in torch.tensor([[1, 1], [1e-8, 1e8]])
+    ]
+    assert torch.equal(plans[0].order, plans[1].order)
+
+
+def test_rows_an_echo_off_centre_and_padding():
+    plan = mri.design(KSPACE, 10, center=7)
+    rows = mri.design(KSPACE.T, 10, center=7, axis=-2)
+    assert torch.equal(rows.mask, plan.mask[:, None])
+    moved = mri.design(KSPACE.roll((9, 5), (0, 1)), 10, center=7)
+    assert torch.equal(moved.order, (plan.order + 5) % 33)
+    assert torch.equal(moved.history[-1].mask, moved.mask)
+    inside = (torch.arange(33) - 16).abs() <= 5
+    assert torch.equal(mri.design(KSPACE * inside, 11, center=7).mask, inside)
+
+
+@pytest.mark.parametrize("score", ["error", "information"])
+def test_coil_blocks_match_dense_algebra_at_each_position(score):
+    given = Stack.of(
+        coil_kspace(3, 6, 8).cdouble(), maps=coil_maps(3, 6, 8), noise_std=0.1, virtual_coils=3
+    )
+    fit = ScanModel.of([prepare(given[0])], (), "paper")
+    prior = Term(Identity((6, 8)), Gaussian(1 + randn(6, 8).abs()))
+    model = SparseLinearModel(fit.encoding(torch.arange(8) % 3 == 0), [prior], 0.1)
+    covariance = DoubleLoop(variances=Exact())(model, fit.scan.kspace)._covariance
+    inverse = real_matrix(covariance.precision, (6, 8), torch.complex128).inverse()
+    rows = real_matrix(fit.encoding(None), (6, 8), torch.complex128).reshape(3, 48, 2, -1)
+    rows = rows.transpose(0, 1).flatten(1, 2) / 0.1
+    inner = torch.eye(6) + rows @ inverse @ rows.mT
+    reach = (rows @ inverse)[..., ::2]
+    expected = (
+        inner.logdet()
+        if score == "information"
+        else (reach * inner.inverse().matmul(reach)).sum((1, 2))
+    )
+    close(gains.expected(fit, covariance, score, (-2, -1)), expected.reshape(6, 8), 1e-8)
+
+
+@SCORES
+def test_several_coils(score):
+    plan = mri.design(coil_kspace(), 14, center=9, score=score)
+    assert error(coil_kspace(seed=1), plan.mask) < error(
+        coil_kspace(seed=1), mri.masks.low_pass(36, 14)
+    )
+
+
+@SCORES
+def test_designed_points_beat_a_baseline(score):
+    with torch.device("meta"):
+        plan = mri.design_points(KSPACE, 220, center=8, score=score)
+    assert plan.mask.flatten().nonzero()[:, 0].tolist() == sorted(plan.order.tolist())
+    assert (len(plan.order), plan.mask[16:24, 12:20].all()) == (220, True)
+    assert len(plan.history) < 10
+    new = noisy_kspace(40, 33, seed=1)
+    baseline = mri.masks.poisson_disc((40, 33), 220, center=8)
+    if score != "observed":
+        baseline = mri.masks.low_pass(40, 16)[:, None] & mri.masks.low_pass(33, 14)
+    assert error(new, plan.mask) < error(new, baseline)
+
+
+def test_a_round_avoids_redundant_neighbours_and_mirror_images():
+    alike = torch.zeros(2, 9, 9)
+    alike[0, 3:6, 3:6] = alike[1, 4, 4] = 0.8
+    nothing = torch.zeros(20, 21, dtype=torch.bool)
+    chosen = torch.tensor(points.pick(torch.ones(20, 21), nothing, ~nothing, alike, 30))
+    k = torch.stack([chosen // 21 - 10, chosen % 21 - 10], 1).float()
+    apart = 9 * torch.eye(30)
+    assert (torch.cdist(k, k) + apart).min() >= 2
+    assert (torch.cdist(k, -k) + apart).min() > 0
+
+
+@pytest.mark.parametrize(("axis", "shape"), [(-1, (10, 1, 14)), (-2, (10, 12, 1))])
+def test_a_volumes_design_masks_its_phase_encode_plane(axis, shape):
+    truth = phantom(12, 14, torch.complex64)[0] * torch.hann_window(10)[:, None, None]
+    kspace = mri.to_kspace(truth, volume=True) + 0.01 * randn(10, 12, 14, dtype=torch.complex64)
+    mask = mri.design_points(kspace, 45, center=5, volume=True, axis=axis).mask
+    assert (mask.shape, mask.sum()) == (shape, 45)
+
+
+@SCORES
+def test_spokes_go_where_the_object_has_its_detail(score):
+    stripes = phantom(24, 24)[0].abs().gt(0) * (1 + (torch.arange(24) // 3 % 2))
+    pool = mri.trajectories.radial(24, 18)
+    kspace = NUFFT((24, 24), pool)(stripes.cfloat()) + 0.1 * randn(48, 18, dtype=torch.complex64)
+    with torch.device("meta"):
+        plan = mri.design_readouts(kspace, 5, 3, trajectory=pool, shape=(24, 24), score=score)
+    assert plan.order[:3].unique().diff().min() >= 4
+    assert plan.mask.sum() == 5
+    # Spoke 9 runs across the stripes.
+    assert plan.mask[8:11].any()
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: mri.design(KSPACE, 9, 7, score="best"), "unknown score 'best'"),
+        (lambda: mri.design(KSPACE, 9, 7, axis=0), "axis must be"),
+        (lambda: mri.design(KSPACE * (torch.arange(33) > 9), 30, 7), "holds only 23"),
+        (lambda: mri.design_points(KSPACE, 100), "the centre alone has 576"),
+        (lambda: mri.design_points(KSPACE * (randn(40, 33) > 0), 100, 4), "fully sampled"),
+    ],
+)
+def test_bad_input_is_named(call, message):
+    with pytest.raises(ValueError, match=message):
+        call()
