@@ -1,6 +1,6 @@
 """Variational Bayesian inference and experimental design for sparse linear models."""
 
-from torchslm import callbacks, design, learning, mri, operators, potentials, variances
+from torchslm import callbacks, design, learning, mri, nn, operators, potentials, variances
 from torchslm._checks import ConvergenceWarning
 from torchslm.model import SparseLinearModel, Term
 from torchslm.solvers import (
@@ -34,6 +34,7 @@ __all__ = [
     "design",
     "learning",
     "mri",
+    "nn",
     "operators",
     "potentials",
     "variances",

@@ -113,7 +113,9 @@ def inner(a: Tensor, b: Tensor, ndim: int) -> Tensor:
 
 def ratio(numerator: Tensor, denominator: Tensor) -> Tensor:
     """The quotient, and zero where the denominator is zero."""
-    return torch.where(denominator != 0, numerator / denominator, 0)
+    nonzero = denominator != 0
+    # Masked on both sides, or the gradient would be NaN there.
+    return torch.where(nonzero, numerator / denominator.where(nonzero, 1), 0)
 
 
 def add_all(parts: Iterable[Tensor]) -> Tensor:

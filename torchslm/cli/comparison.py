@@ -47,13 +47,6 @@ def line_curves(
     return _curves(scan, own | baselines, (width,) if axis == -1 else (width, 1), options)
 
 
-def central_lines(mask: Tensor) -> int:
-    """The size of the widest low-pass mask that a mask of lines contains."""
-    width, mask = len(mask), mask.cpu()
-    fits = (n for n in range(int(mask.sum()), 0, -1) if mask[mri.masks.low_pass(width, n)].all())
-    return next(fits, 0)
-
-
 def _curves(
     scan: ScanFile, masks: Masks, shape: tuple[int, ...], options: dict[str, Any]
 ) -> dict[str, Curve]:

@@ -8,12 +8,13 @@ from torch import Tensor
 
 from torchslm import mri
 from torchslm.cli import inputs
-from torchslm.cli.comparison import central_lines, line_curves
+from torchslm.cli.comparison import line_curves
 from torchslm.cli.outputs import Folder
 from torchslm.cli.views import fully_sampled_image, one_slice, report
 from torchslm.cli.worker import Worker
 from torchslm.io import ScanFile
 from torchslm.monitor.report import Curve
+from torchslm.mri.masks import central_lines
 
 
 def run(arguments: Namespace, worker: Worker) -> None:

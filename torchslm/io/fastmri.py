@@ -23,8 +23,9 @@ def holds_images(file: Any) -> bool:
     return getattr(file.get("reconstruction"), "ndim", 0) == 3
 
 
-def read(file: Any) -> Contents:
-    kspace = hdf5.load(file["kspace"])
+def read(file: Any, index: int | None = None) -> Contents:
+    """All slices, or the one at `index`."""
+    kspace = hdf5.load(file["kspace"]) if index is None else file["kspace"][index : index + 1]
     if kspace.dtype.kind != "c" and kspace.shape[-1:] == (2,):
         kspace = kspace[..., 0] + np.complex64(1j) * kspace[..., 1]
     if kspace.ndim not in (3, 4):

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchslm._autocast import full_precision
 from torchslm._checks import count, tolerance
 from torchslm.callbacks import Step
 from torchslm.learning.blocks import Blocks
@@ -29,6 +30,7 @@ class Learned:
 
 
 @torch.no_grad()
+@full_precision()
 def learn(
     model: SparseLinearModel,
     y: Any,

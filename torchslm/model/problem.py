@@ -1,6 +1,7 @@
 """A model together with its data."""
 
 import math
+from copy import copy
 from dataclasses import replace
 from typing import Any
 
@@ -41,6 +42,23 @@ class Problem:
         self.sites: list[Site] = []
         for term in model.terms:
             self.add_term(term)
+
+    def tracked(self, model: SparseLinearModel, y: Any, u: Tensor) -> "Problem | None":
+        """A copy whose functions have a graph, or None if nothing in them requires a gradient.
+
+        Trying them out, near `u`, also finds tensors that a user's own functions have captured.
+        """
+        if not torch.is_grad_enabled():
+            return None
+        problem = copy(self)
+        if self.likelihood is not None:
+            problem.likelihood = Likelihood(self.likelihood.block, as_float(y), model.noise_std)
+        problem.sites = [copy(site) for site in self.sites]
+        outputs = [problem.misfit(u)]
+        for site in problem.sites:
+            site.tilt = site.potential._tilt(site.block.reference)
+            outputs += [site.coefficients(u), site.potential.g(site.typical)]
+        return problem if any(output.requires_grad for output in outputs) else None
 
     def add_term(self, term: Term) -> Site:
         self.sites.append(Site(term, Block(term.operator, self.space, self.phase)))

@@ -68,6 +68,7 @@ class Site:
         return total(h, self.ndim), total(fit, self.ndim)
 
     @cached_property
+    @torch.no_grad()
     def typical(self) -> Tensor:
         """A squared norm on the potential's own scale, where solvers start: x = γ(x)/2."""
         x = self.block.reference.real.new_ones(())

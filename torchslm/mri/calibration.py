@@ -7,6 +7,7 @@ from torchslm._tensors import abs2, choose, flatten, like, per_item, ratio, tota
 from torchslm.mri.metrics import foreground
 from torchslm.mri.scan import grid_radius
 from torchslm.mri.scan_model import ScanModel
+from torchslm.mri.smoothing import smooth
 from torchslm.operators import Differences, Fourier
 from torchslm.solvers import Posterior
 from torchslm.variances.sampling import Draws
@@ -27,8 +28,8 @@ def calibrated_std(fit: ScanModel, mode: Tensor, posterior: Posterior) -> Tensor
     ndim = fit.scan.ndim
     # Where no coil sees a pixel, its variance is the prior's, and must not spread to neighbours.
     seen = like(fit.factor != 0, mode)
-    variance = _smooth(seen * _magnitude_variance(posterior), 1.0, ndim)
-    variance = ratio(variance, _smooth(seen, 1.0, ndim))
+    variance = smooth(seen * _magnitude_variance(posterior), 1.0, ndim)
+    variance = ratio(variance, smooth(seen, 1.0, ndim))
     noise = per_item(fit.scan.share * fit.noise_std.square(), ndim).minimum(variance)
     # The more was measured, the more of the missing power the prior recovers.
     size = _SIZE * _missing_power(fit, posterior) ** _SPECTRUM_POWER * fit.scan.share**_SHARE_POWER
@@ -100,7 +101,7 @@ def _detail(fit: ScanModel, mode: Tensor) -> Tensor:
     A Laplace prior's variance hardly grows near edges, though that is where errors gather.
     """
     ndim = fit.scan.ndim
-    energy = _smooth(abs2(Differences(fit.scan.shape)(mode)).sum(-ndim - 1), 3.0, ndim)
+    energy = smooth(abs2(Differences(fit.scan.shape)(mode)).sum(-ndim - 1), 3.0, ndim)
     # Measured noise alone gives about twice its variance in each part, along the full axis.
     noise = per_item(4 * fit.scan.share * fit.noise_std.square(), ndim)
     size = (energy - noise).maximum(noise / 4)
@@ -108,13 +109,3 @@ def _detail(fit: ScanModel, mode: Tensor) -> Tensor:
     inside = foreground(mode, ndim)
     mean = per_item(ratio(total(size * inside, ndim), total(inside, ndim)), ndim)
     return torch.where(mean > 0, size / mean, 1)
-
-
-def _smooth(x: Tensor, width: float, ndim: int) -> Tensor:
-    """A Gaussian mean over the pixels within `width` or so."""
-    for axis in range(-ndim, 0):
-        places = torch.arange(x.shape[axis], dtype=x.dtype, device=x.device)
-        offsets = (places[:, None] - places) / width
-        bell = (-offsets.clamp(-4, 4).square() / 2).exp() * (offsets.abs() <= 3)
-        x = (x.movedim(axis, -1) @ (bell / bell.sum(0))).movedim(-1, axis)
-    return x

@@ -11,8 +11,8 @@ from torchslm.mri.centre import cropped, low_resolution
 # The calibration block's reach and the kernel's width, for two and for three axes.
 _REACH, _KERNEL = {2: 14, 3: 10}, {2: 6, 3: 4}
 _FEWEST = 5
-_THRESHOLD = 0.02
-_POWER_STEPS = 8
+_THRESHOLD = 0.008
+_POWER_STEPS = 4
 _NUMBERS_AT_ONCE = 2**20
 
 

@@ -74,6 +74,13 @@ def poisson_disc(
     return centre.flatten().index_fill(0, best, True).reshape(centre.shape)
 
 
+def central_lines(mask: Tensor) -> int:
+    """The size of the widest low-pass mask that a mask of lines contains."""
+    width, mask = len(mask), mask.cpu()
+    fits = (n for n in range(int(mask.sum()), 0, -1) if mask[low_pass(width, n)].all())
+    return next(fits, 0)
+
+
 def central_square(shape: Sequence[int], points: int, center: int) -> Tensor:
     sizes = as_shape(shape)
     if len(sizes) != 2 or count(center, "center", 0) > min(sizes):

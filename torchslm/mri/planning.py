@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchslm._autocast import full_precision
 from torchslm._checks import count
 from torchslm._processes import Processes
 from torchslm._tensors import abs2
@@ -26,6 +27,7 @@ _PLANES = 8
 
 
 @torch.no_grad()
+@full_precision()
 def design(
     kspace: Any,
     lines: int,
@@ -69,6 +71,7 @@ def design(
 
 
 @torch.no_grad()
+@full_precision()
 def design_points(
     kspace: Any,
     points: int,
@@ -103,6 +106,7 @@ def design_points(
 
 
 @torch.no_grad()
+@full_precision()
 def design_readouts(
     kspace: Any,
     readouts: int,

@@ -14,7 +14,7 @@ from torchslm.mri.scan import Scan
 from torchslm.mri.stack import Slice
 from torchslm.mri.virtual_coils import compression, mix, whitening
 
-_FEWEST_FOR_PHASE = 5
+FEWEST_FOR_PHASE = 5
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,7 @@ def prepare(given: Slice, known: Tensor | None = None, shift: Shape | None = Non
         # This brings the image to the root sum of squares of the coils as they were measured.
         gain = _norm(mix(torch.linalg.pinv(mixing), maps))
 
-    has_phase = min(block.shape[1:]) >= _FEWEST_FOR_PHASE
+    has_phase = min(block.shape[1:]) >= FEWEST_FOR_PHASE
     low = (maps.conj() * low_resolution(block, scan.shape)).sum(0)
     phase = low.sgn().where((low != 0) & has_phase, 1)
     if known is not None:

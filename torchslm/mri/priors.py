@@ -46,9 +46,17 @@ PRIORS: dict[str, Callable[[Shape, Tensor], list[Term]]] = {
 
 
 def prior_terms(name: str, shape: Shape, scale: Tensor, has_phase: Tensor) -> list[Term]:
-    """`scale` multiplies all weights. Without a phase estimate, Im(u) is left all but free."""
+    """`scale` multiplies all weights."""
+    return [*PRIORS[require_prior(name)](shape, scale), nearly_real(shape, scale, has_phase)]
+
+
+def nearly_real(shape: Shape, scale: Tensor, has_phase: Tensor) -> Term:
+    """The term on Im(u), which is left all but free where there is no phase estimate."""
+    weight = scale * (0.1 * like(has_phase, scale)).clamp_min(1e-4)
+    return Term(Imag(shape), Laplace(per_item(weight, len(shape))))
+
+
+def require_prior(name: str) -> str:
     if name not in PRIORS:
         raise ValueError(f"unknown prior {name!r}; choose from {', '.join(map(repr, PRIORS))}")
-    imaginary = scale * (0.1 * like(has_phase, scale)).clamp_min(1e-4)
-    nearly_real = Term(Imag(shape), Laplace(per_item(imaginary, len(shape))))
-    return [*PRIORS[name](shape, scale), nearly_real]
+    return name

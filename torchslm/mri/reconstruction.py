@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchslm._autocast import full_precision
 from torchslm._checks import count
 from torchslm._processes import Processes
 from torchslm._tensors import Shape
@@ -70,6 +71,7 @@ class Reconstruction:
 
 
 @torch.no_grad()
+@full_precision()
 def reconstruct(
     kspace: Any,
     mask: Any = None,

@@ -17,10 +17,15 @@ _MAX_CG_STEPS = 50
 
 
 class ADMM:
-    """Minimises ‖y − Xu‖²/(2σ²) + Σ penalties. It keeps its state, so a second run starts warm."""
+    """Minimises ‖y − Xu‖²/(2σ²) + Σ penalties. It keeps its state, so a second run starts warm.
 
-    def __init__(self, problem: Problem, splits: list[Split], u: Tensor) -> None:
-        self.problem, self.splits, self.u = problem, splits, u
+    With a `force`, the first part is ‖Xu‖²/(2σ²) − ⟨force, u⟩ instead.
+    """
+
+    def __init__(
+        self, problem: Problem, splits: list[Split], u: Tensor, force: Tensor | None = None
+    ) -> None:
+        self.problem, self.splits, self.u, self.force = problem, splits, u, force
         self.estimate = u
         self.residual = problem.space.for_items(torch.inf)
 
@@ -35,9 +40,12 @@ class ADMM:
         next_rebalance = 10
         for index in range(max_iter):
             started = time.perf_counter()
-            gradient = problem.data_gradient(self.u) + add_all(s.update(self.u) for s in splits)
+            gradient = self._data_gradient() + add_all(s.update(self.u) for s in splits)
             solution = precision.solve(gradient, rtol=_CG_TOL, max_iter=_MAX_CG_STEPS)
             pull = add_all(split.energy(split.w) for split in splits)
+            if self.force is not None:
+                # The penalties of such a problem may well not pull at all.
+                pull = pull.maximum((precision.preconditioner.norm(self.force) / 3).square())
             residual = self._residual(solution.initial_norm, pull, floor)
             for split in convex:
                 split.refit(everything)
@@ -66,6 +74,11 @@ class ADMM:
             if bool(done.all()):
                 return
 
+    def _data_gradient(self) -> Tensor:
+        if self.force is None:
+            return self.problem.data_gradient(self.u)
+        return self.problem.data_normal(self.u) - self.force
+
     def _precision(self) -> tuple[Precision, Tensor]:
         """The matrix of the step in u, and the size of rounding errors in its norm."""
         space = self.problem.space
@@ -89,5 +102,5 @@ class ADMM:
             if isinstance(split, NonNegativeSplit):
                 u = u.real.clamp_min(0).to(u.dtype).where(split.z != 0, 0)
             elif block.has_orthonormal_rows:
-                u = u - block.adjoint(split.site.coefficients(u).where(split.z == 0, 0))
+                u = u - block.adjoint(split.coefficients(u).where(split.z == 0, 0))
         return u

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchslm._autocast import full_precision
 from torchslm._checks import count, tolerance
 from torchslm._tensors import add_all, choose, ratio, total
 from torchslm.callbacks import Callback, Step
@@ -55,6 +56,7 @@ class ARD:
         require_callbacks(self.callbacks)
 
     @torch.no_grad()
+    @full_precision()
     def __call__(self, model: SparseLinearModel, y: Any) -> ARDEstimate:
         problem = Problem(model, y)
         if problem.likelihood is None or any(site.tilt is not None for site in problem.sites):

@@ -1,12 +1,13 @@
 """The paper's Algorithm 1."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchslm._autocast import full_precision
 from torchslm._checks import count, tolerance
 from torchslm._tensors import add_all, total
 from torchslm.callbacks import Callback
@@ -15,6 +16,7 @@ from torchslm.model.precision import Precision
 from torchslm.model.problem import Problem
 from torchslm.model.rank import require_full_rank
 from torchslm.potentials.bounds import DeterminantBound, Width
+from torchslm.solvers.gradients.posterior import PosteriorGradient
 from torchslm.solvers.newton import InnerSolution, minimise
 from torchslm.solvers.reporting import Log, require_callbacks
 from torchslm.solvers.results import Posterior
@@ -26,6 +28,9 @@ from torchslm.variances.base import Covariance, Estimator
 class DoubleLoop:
     """Variational inference: minimise φ(γ) = log|A| + h(γ) + min_u R(u, γ).
 
+    The mean, the variance and `log_partition` are differentiable in y and in every tensor of the
+    model. The backward pass iterates to the same `tol`.
+
     Args:
         variances: `Exact`, `Lanczos` or `Sampling`. The default is `Exact` up to 1024 real
             unknowns and `Sampling` above; `Posterior.method` says which ran.
@@ -33,6 +38,7 @@ class DoubleLoop:
         tol: an item stops when the root mean square change in log γ is within `tol`, and the mean
             is within about `tol` standard deviations of its optimum.
         max_iter: the most outer iterations.
+        hold_variances: a cheaper, inexact gradient, which leaves out how the variances z move γ.
         callbacks: told of every outer iteration.
 
     >>> from torchslm import Term
@@ -48,6 +54,7 @@ class DoubleLoop:
     bound: str = "A"
     tol: float = 1e-3
     max_iter: int = 200
+    hold_variances: bool = False
     callbacks: Sequence[Callback] = ()
 
     def __post_init__(self) -> None:
@@ -58,11 +65,22 @@ class DoubleLoop:
         count(self.max_iter, "max_iter")
         require_callbacks(self.callbacks)
 
-    @torch.no_grad()
+    @full_precision()
     def __call__(
         self, model: SparseLinearModel, y: Any, *, init: Posterior | None = None
     ) -> Posterior:
         """Solve for data `y`, from the posterior `init` of a nearby problem if one is given."""
+        posterior = self._solve(model, y, init)
+        tracked = posterior._covariance.precision.problem.tracked(model, y, posterior.mean)
+        if tracked is None:
+            return posterior
+        state = (tracked, posterior.mean, posterior._widths, posterior._covariance)
+        gradient = PosteriorGradient(*state, self.hold_variances, self.tol, self.max_iter)
+        mean, variance = gradient.outputs()
+        return replace(posterior, mean=mean, variance=variance, _tracked=tracked)
+
+    @torch.no_grad()
+    def _solve(self, model: SparseLinearModel, y: Any, init: Posterior | None) -> Posterior:
         problem, log = Problem(model, y), Log(self.callbacks)
         require_full_rank(problem)
         estimator = estimator_for(self.variances, problem.space)
@@ -104,7 +122,7 @@ def _start(
         return space.zeros(), z, widths, None
     if not isinstance(init, Posterior):
         raise TypeError(f"init must be a Posterior, got {type(init).__name__}")
-    u = problem.adopt(init.mean)
+    u = problem.adopt(init.mean.detach())
     if [gamma.shape for gamma in init.gamma] != shapes:
         raise ValueError("init comes from a model with other terms or groups")
     real = space.reference.real

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchslm._autocast import full_precision
 from torchslm._checks import count
 from torchslm._tensors import add_all, energy, flatten, like, seeded, white_noise
 from torchslm.callbacks import Callback, Step
@@ -52,6 +53,7 @@ class Gibbs:
         require_callbacks(self.callbacks)
 
     @torch.no_grad()
+    @full_precision()
     def __call__(self, model: SparseLinearModel, y: Any) -> Samples:
         problem, generator = Problem(model, y, copies=self.chains), seeded(self.seed)
         require_full_rank(problem)

@@ -1,12 +1,13 @@
 """Maximum a posteriori estimation."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchslm._autocast import full_precision
 from torchslm._checks import count, tolerance
 from torchslm._tensors import add_all
 from torchslm.callbacks import Callback
@@ -16,6 +17,7 @@ from torchslm.model.problem import Problem
 from torchslm.operators import Identity
 from torchslm.potentials import Gaussian
 from torchslm.solvers.admm import ADMM
+from torchslm.solvers.gradients.mode import differentiable_mode
 from torchslm.solvers.reporting import conclude, require_callbacks, tolerance_advice
 from torchslm.solvers.results import Estimate, Posterior
 from torchslm.solvers.split import NonNegativeSplit, Split
@@ -27,6 +29,7 @@ class MAP:
 
     Where a potential has a kink and its operator is the identity, or has orthonormal rows, zeros
     are exact. If a potential is not log-concave, the result is a local minimum.
+    `Estimate.mean` is differentiable in y and in every tensor of the model.
 
     Args:
         tol: the relative violation of the optimality conditions at which an item stops.
@@ -50,13 +53,23 @@ class MAP:
         count(self.max_iter, "max_iter")
         require_callbacks(self.callbacks)
 
-    @torch.no_grad()
+    @full_precision()
     def __call__(
         self, model: SparseLinearModel, y: Any, *, init: Estimate | Posterior | None = None
     ) -> Estimate:
         """Solve for data `y`, starting from the result `init` if one is given."""
+        with torch.no_grad():
+            solver, estimate = self._solve(model, y, init)
+        tracked = solver.problem.tracked(model, y, estimate.mean)
+        if tracked is None:
+            return estimate
+        return replace(estimate, mean=differentiable_mode(solver, tracked, self.tol, self.max_iter))
+
+    def _solve(
+        self, model: SparseLinearModel, y: Any, init: Estimate | Posterior | None
+    ) -> tuple[ADMM, Estimate]:
         problem = Problem(model, y)
-        u = gaussian_start(problem) if init is None else problem.adopt(init.mean)
+        u = gaussian_start(problem) if init is None else problem.adopt(init.mean.detach())
         splits = [Split(site, u) for site in problem.sites]
         if self.nonnegative:
             splits.append(_constraint(problem, splits, u))
@@ -68,7 +81,7 @@ class MAP:
         converged = solver.residual <= self.tol
         advice = tolerance_advice(solver.residual, self.tol, problem.space.eps)
         u = solver.estimate
-        return Estimate(
+        return solver, Estimate(
             mean=u,
             objective=problem.misfit(u) / 2 + add_all(term(u) for term in model.terms),
             converged=conclude(self.callbacks, converged, "MAP", len(history), advice),

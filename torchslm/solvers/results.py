@@ -7,14 +7,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchslm._autocast import full_precision
 from torchslm._checks import batch_over, require_positive
 from torchslm._checks import count as checked_count
 from torchslm._tensors import as_tensor, batch_of, like, seeded
 from torchslm.callbacks import Iteration, Step
 from torchslm.model.block import Block
+from torchslm.model.problem import Problem
 from torchslm.model.term import require_operator
 from torchslm.operators import LinearOperator, Matrix, Real
 from torchslm.potentials.bounds import Width
+from torchslm.solvers.gradients.posterior import log_partition_change
 from torchslm.variances.base import Covariance
 from torchslm.variances.directions import leading_directions
 
@@ -63,13 +66,19 @@ class Posterior(Prediction):
     _covariance: Covariance = field(repr=False)
     _log_fit: Tensor = field(repr=False)
     """`log_partition` without its −log|A|/2."""
+    _tracked: Problem | None = field(default=None, repr=False)
 
     @property
     def log_partition(self) -> Tensor:
         """The lower bound on log Z of each item, with the potentials unnormalised."""
         with torch.no_grad():
             log_det = self._covariance.best_log_det
-        return self._log_fit - log_det / 2
+        value = self._log_fit - log_det / 2
+        if self._tracked is None or not torch.is_grad_enabled():
+            return value
+        state = (self._tracked, self.mean.detach(), self._widths, self._covariance)
+        with full_precision():
+            return value + log_partition_change(*state)
 
     @torch.no_grad()
     def predict(self, operator: LinearOperator, *, noise_std: Any = None) -> Prediction:

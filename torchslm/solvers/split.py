@@ -23,8 +23,8 @@ class Split:
         self.w = torch.zeros_like(self.z)
         x = site.dot(self.z, self.z)
         tiny = torch.finfo(x.dtype).tiny
-        self._floor = (site.block.space.eps**4 * site.typical).clamp_min(tiny)
-        self.l1, self.l2 = site.potential._tangent(x + site.typical, self._floor)
+        self.floor = (site.block.space.eps**4 * site.typical).clamp_min(tiny)
+        self.l1, self.l2 = site.potential._tangent(x + site.typical, self.floor)
         # ρ starts as the penalty's pull over the coefficients' size.
         count = total(site.live, site.ndim).clamp_min(1)
         size = site.sum(x.sqrt()) / count
@@ -32,9 +32,12 @@ class Split:
         rho = site.sum(self.l1 / site.per_item(size) + self.l2) / count
         self.rho = rho.where(rho > 0, 1)
 
+    def coefficients(self, u: Tensor) -> Tensor:
+        return self.site.coefficients(u)
+
     def update(self, u: Tensor) -> Tensor:
         """Update z and w, and return this term's gradient for the next step in u."""
-        self.s, self._previous = self.site.coefficients(u), self.z
+        self.s, self._previous = self.coefficients(u), self.z
         v = torch.add(self.w, self.s, alpha=_RELAXATION).sub_(self.z, alpha=_RELAXATION - 1)
         self.z = self.shrink(v)
         self.w = v - self.z
@@ -56,7 +59,7 @@ class Split:
         if self.is_fixed:
             return torch.zeros_like(self.rho)
         x = site.dot(self.z, self.z)
-        l1, l2 = site.potential._tangent(x, self._floor)
+        l1, l2 = site.potential._tangent(x, self.floor)
         change = ((l1 - self.l1) + (l2 - self.l2) * x.sqrt()).where(x > 0, 0)
         items = site.per_item(items)
         self.l1, self.l2 = torch.where(items, l1, self.l1), torch.where(items, l2, self.l2)
@@ -68,7 +71,9 @@ class Split:
         dual = self.energy(self.z - self._previous) / self.energy(self.w)
         factor = (primal / dual).pow(0.25).nan_to_num(1).clamp(0.2, 5)
         settled = self.energy(self.gap) <= (0.1 * tol) ** 2 * self.energy(self.w)
-        factor = factor.where(((factor < 0.5) | (factor > 2)) & ~(settled & (factor > 1)), 1)
+        self.rescale(factor.where(((factor < 0.5) | (factor > 2)) & ~(settled & (factor > 1)), 1))
+
+    def rescale(self, factor: Tensor) -> None:
         self.rho = self.rho * factor
         self.w = self.w / per_item(factor, self.site.block.ndim)
 

@@ -2,7 +2,7 @@
 
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property
 
 import torch
@@ -11,6 +11,7 @@ from torch import Tensor
 from torchslm._checks import ConvergenceWarning
 from torchslm._tensors import (
     abs2,
+    add_all,
     energy,
     flatten,
     inner,
@@ -82,6 +83,26 @@ class Covariance(ABC):
             for site in self.precision.problem.sites
         ]
 
+    def vectors(self) -> Iterable[Tensor]:
+        """What `moments` and `residuals` take. These three give the covariance its gradient."""
+        return self.columns()
+
+    def moments(self, precision: Precision, vectors: list[Tensor]) -> tuple[Tensor, list[Tensor]]:
+        """`diagonal` and `z`, as functions of the vectors and of a `precision` with a graph."""
+        z = [
+            site.grouping.sum(add_all(energy(site.block.operator(v)) for v in vectors))
+            for site in precision.problem.sites
+        ]
+        return add_all(map(energy, vectors)), z
+
+    def residuals(self, precision: Precision, vectors: list[Tensor]) -> list[Tensor]:
+        """For each chunk, an r such that a change in A moves the vectors by A⁻¹ δr."""
+        return [precision(v.detach()) / -2 for v in vectors]
+
+    def refine(self, rhs: Tensor, start: Tensor | None) -> Tensor:
+        """A⁻¹ `rhs`, as accurately as the vectors were found, given a nearby solution."""
+        return self.solve(rhs)
+
     def determined(self) -> Tensor:
         """tr(XᵀX A⁻¹)/σ²: how many real dimensions the data determine.
 
@@ -106,7 +127,7 @@ class Covariance(ABC):
 
     def solve(self, rhs: Tensor) -> Tensor:
         """A⁻¹ on vectors that lie along the first axis."""
-        return _checked(self.precision.solve(rhs, rtol=self.space.eps**0.6, max_iter=_MAX_STEPS))
+        return checked(self.precision.solve(rhs, rtol=self.space.eps**0.6, max_iter=_MAX_STEPS))
 
     def draw(self, count: int, generator: torch.Generator) -> Tensor:
         """Draws from N(0, A⁻¹): solutions for right-hand sides of covariance A."""
@@ -120,7 +141,7 @@ class Covariance(ABC):
                 for b in precision.problem.blocks
             ]
             solution = precision.solve(precision.colour(noise), atol=atol, max_iter=_MAX_STEPS)
-            draws.append(_checked(solution))
+            draws.append(checked(solution))
         return torch.cat(draws)
 
     def _quadrature(self, probes: int, seed: int, max_iter: int = _MAX_STEPS) -> Tensor:
@@ -136,7 +157,7 @@ class Covariance(ABC):
         return preconditioner.log_det() + torch.cat(traces).mean(0)
 
 
-def _checked(solution: Solution) -> Tensor:
+def checked(solution: Solution) -> Tensor:
     if not bool(solution.converged.all()):
         message = "conjugate gradients did not converge, so the spread is too small; "
         warnings.warn(message + "use double precision", ConvergenceWarning, stacklevel=2)

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from torchslm._checks import count, tolerance
-from torchslm._tensors import energy, noise_like, ratio, seeded, signs
+from torchslm._tensors import add_all, energy, noise_like, ratio, seeded, signs
 from torchslm.model.precision import Precision
-from torchslm.variances.base import Covariance, Estimator
+from torchslm.variances.base import Covariance, Estimator, checked
 
 
 @dataclass(frozen=True)
@@ -113,20 +113,40 @@ class Draws(Covariance):
 
     @cached_property
     def z(self) -> list[Tensor]:
+        return self._z(self.precision, self.chunks)
+
+    def vectors(self) -> list[Tensor]:
+        return self.chunks
+
+    def moments(self, precision: Precision, vectors: list[Tensor]) -> tuple[Tensor, list[Tensor]]:
+        return add_all(map(energy, vectors)) / self.rank, self._z(precision, vectors)
+
+    def residuals(self, precision: Precision, vectors: list[Tensor]) -> list[Tensor]:
+        pairs = zip(self._noise_chunks(), vectors, strict=True)
+        return [precision.colour(noise, x.detach()) for noise, x in pairs]
+
+    def refine(self, rhs: Tensor, start: Tensor | None) -> Tensor:
+        precision, settings = self.precision, self._settings
+        atol = settings.tol * precision.preconditioner.norm(rhs)
+        rhs = rhs if start is None else rhs - precision(start)
+        step = checked(precision.solve(rhs, atol=atol, max_iter=settings.max_iter))
+        return step if start is None else start + step
+
+    def _z(self, precision: Precision, chunks: list[Tensor]) -> list[Tensor]:
         """A ratio estimate, which cannot exceed the true limit of d·γ for a group of d.
 
         With t = Bx/√γ and p = Var[s]/γ, E t² = p and E (t − e)² = 1 − p. Dividing the first sum
         by both is less noisy than the first alone, and stays accurate in 1 − p as p nears 1.
         """
         result = []
-        for index, site in enumerate(self.precision.problem.sites):
-            root = self.precision.row_weights[index].sqrt().to(site.block.reference.dtype)
+        for index, site in enumerate(precision.problem.sites):
+            root = precision.row_weights[index].sqrt().to(site.block.reference.dtype)
             kept = removed = site.size.new_zeros(())
-            for x, noise in zip(self.chunks, self._noise_of(index), strict=True):
+            for x, noise in zip(chunks, self._noise_of(index), strict=True):
                 t = root * site.block.operator(x)
-                kept, removed = kept + energy(t), removed + energy(t.sub_(noise))
+                kept, removed = kept + energy(t), removed + energy(t - noise)
             kept, removed = site.grouping.sum(kept), site.grouping.sum(removed * site.block.live)
-            result.append(site.size * ratio(kept, kept + removed) / self.precision.weights[index])
+            result.append(site.size * ratio(kept, kept + removed) / precision.weights[index])
         return result
 
 

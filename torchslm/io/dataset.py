@@ -1,0 +1,84 @@
+"""The slices of many files, for a `DataLoader`."""
+
+import bisect
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from torch.utils.data import Dataset
+
+from torchslm._tensors import as_tensor
+from torchslm.io import fastmri, hdf5
+from torchslm.io.reading import Source, locate
+from torchslm.io.scans import ScanFile, read_scan
+from torchslm.mri.stack import Stack
+
+
+class SliceDataset(Dataset):
+    """Each slice or volume in `paths`, which `read_scan` reads with the same `options`.
+
+    An item is a dictionary. It has `kspace`, complex ``(coils, H, W)``; `mask`, boolean
+    ``(1, H, W)``; `file` and `slice`; and `maps` or `trajectory` where the scan has them.
+    `transform` may turn it into anything else.
+
+    No file stays open, so workers are safe. From a fastMRI file only the slice is read. Any other
+    is read whole, and kept until an item of another file is asked for.
+    """
+
+    def __init__(
+        self,
+        paths: Source | Sequence[Source],
+        transform: Callable[[dict[str, Any]], Any] | None = None,
+        **options: Any,
+    ) -> None:
+        self.paths = (
+            list(paths) if isinstance(paths, Sequence) and not isinstance(paths, str) else [paths]
+        )
+        if not self.paths:
+            raise ValueError("a dataset needs at least one file")
+        self.transform, self._options = transform, options
+        self._kept: tuple[int, ScanFile] | None = None
+        self._counts = [None if options else _fastmri_slices(path) for path in self.paths]
+        sizes = (n or len(self._whole(file).kspace) for file, n in enumerate(self._counts))
+        self._ends = list(itertools.accumulate(sizes))
+
+    def __len__(self) -> int:
+        return self._ends[-1]
+
+    def __getitem__(self, index: int) -> Any:
+        index = range(len(self))[index]
+        file = bisect.bisect(self._ends, index)
+        place = index - (self._ends[file - 1] if file else 0)
+        if self._counts[file]:
+            with hdf5.opened(locate(self.paths[file])[0]) as opened:
+                contents = fastmri.read(opened, place)
+            kspace = as_tensor(contents.array).cfloat()
+            given = Stack.of(kspace.reshape(-1, *kspace.shape[-2:]), contents.mask)[0]
+        else:
+            given = Stack.of(**self._whole(file).arguments)[place]
+        scan = given.scan
+        item = {"kspace": scan.kspace, "mask": scan.taken[None].clone()}
+        extras = {"maps": given.maps, "trajectory": scan.trajectory}
+        item |= {name: value.clone() for name, value in extras.items() if value is not None}
+        found = item | {"file": str(self.paths[file]), "slice": place}
+        return found if self.transform is None else self.transform(found)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_kept": None}
+
+    def _whole(self, file: int) -> ScanFile:
+        if self._kept is None or self._kept[0] != file:
+            self._kept = (file, read_scan(self.paths[file], **self._options))
+        return self._kept[1]
+
+
+def _fastmri_slices(source: Source) -> int | None:
+    path, key = locate(source)
+    if path.suffix.lower() != ".h5" or key is not None:
+        return None
+    try:
+        with hdf5.opened(path) as file:
+            return len(file["kspace"]) if fastmri.holds_kspace(file) else None
+    # `read_scan` then names the file and the cause.
+    except OSError:
+        return None

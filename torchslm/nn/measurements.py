@@ -1,0 +1,136 @@
+"""A layer's k-space, mask and maps, checked, and with their graphs kept."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchslm._checks import batch_over, require, require_finite
+from torchslm._tensors import Shape, as_complex, as_float, like, ratio
+from torchslm.mri.centre import central_block, low_resolution
+from torchslm.mri.espirit import espirit
+from torchslm.mri.noise import estimate_noise
+from torchslm.mri.preparation import FEWEST_FOR_PHASE
+from torchslm.mri.scan import Scan
+from torchslm.operators import Coils, Fourier, LinearOperator
+
+
+@dataclass(frozen=True)
+class Measurements:
+    kspace: Tensor
+    """``(*batch, coils, H, W)``, complex, and zero where the mask is."""
+    mask: Tensor
+    """Real weights that broadcast against `kspace`."""
+    in_pairs: bool
+    """Whether the user's tensors have real and imaginary parts on a last axis, as fastMRI's do."""
+
+    @classmethod
+    def of(cls, kspace: Any, mask: Any) -> "Measurements":
+        kspace = as_float(kspace)
+        in_pairs = kspace.shape[-1:] == (2,) and not kspace.is_complex()
+        kspace = joined(kspace, in_pairs)
+        kspace = kspace[None] if kspace.ndim == 2 else kspace
+        if kspace.ndim < 3 or min(kspace.shape[-2:]) < 4 or kspace.numel() == 0:
+            raise ValueError(
+                "k-space must be complex (..., coils, H, W) or real (..., coils, H, W, 2), "
+                f"at least 4 samples each way; got shape {tuple(kspace.shape)}"
+            )
+        if mask is None:
+            mask = like((kspace != 0).any(-3, keepdim=True), kspace)
+        else:
+            mask = like(_mask(mask, kspace, in_pairs), kspace)
+        kspace = kspace.where(mask != 0, 0)
+        require_finite(kspace, "k-space inside the mask")
+        return cls(kspace, mask, in_pairs)
+
+    @property
+    def shape(self) -> Shape:
+        return tuple(self.kspace.shape[-2:])
+
+    @property
+    def batch(self) -> Shape:
+        return tuple(self.kspace.shape[:-3])
+
+    @property
+    def y(self) -> Tensor:
+        """A soft mask weighs the samples, so it multiplies the data as it does the transform."""
+        return self.kspace * self.mask
+
+    def encoding(self, maps: Tensor) -> LinearOperator:
+        return Fourier(self.kspace.shape[-3:], self.mask, axes=(1, 2)) @ Coils(maps)
+
+    def image(self, given: Any, name: str) -> Tensor:
+        """A user's image, in either layout, as complex ``(*batch, H, W)``."""
+        image = joined(like(as_float(given), self.kspace), self.in_pairs)
+        if image.shape not in ((*self.batch, *self.shape), (*self.batch, 1, *self.shape)):
+            raise ValueError(
+                f"{name} has shape {tuple(image.shape)}, not {(*self.batch, *self.shape)}"
+            )
+        require_finite(image, name)
+        return image.reshape(*self.batch, *self.shape)
+
+    def output(self, image: Tensor) -> Tensor:
+        return torch.view_as_real(image) if self.in_pairs else image
+
+    def maps(self, given: Any) -> Tensor:
+        """The user's maps; or, as constants, those that ESPIRiT finds."""
+        if given is None and self.kspace.shape[-3] == 1:
+            return torch.ones_like(self.kspace)
+        if given is None:
+            return self._each(self._espirit).reshape(self.kspace.shape)
+        maps = joined(like(as_float(given), self.kspace), self.in_pairs)
+        if maps.shape[-3:] != self.kspace.shape[-3:] or batch_over(maps, self.kspace.shape, "maps"):
+            raise ValueError(
+                f"maps of shape {tuple(maps.shape)} do not fit k-space, {tuple(self.kspace.shape)}"
+            )
+        return maps.expand_as(self.kspace)
+
+    def noise_std(self) -> Tensor:
+        """Each item's estimated noise level, as a constant."""
+        return self._each(estimate_noise).reshape(self.batch)
+
+    def phase(self, maps: Tensor) -> tuple[Tensor, Tensor]:
+        """Each item's smooth phase, and whether its centre was wide enough to give one."""
+        blocks = [central_block(scan) for scan in self._scans(self.kspace)]
+        low = torch.stack([low_resolution(block, self.shape) for block in blocks])
+        low = (maps.conj() * low.reshape(self.kspace.shape)).sum(-3)
+        known = [min(block.shape[1:]) >= FEWEST_FOR_PHASE for block in blocks]
+        has_phase = low.real.new_tensor(known).reshape(self.batch)
+        # Where the object is absent the phase means nothing, and its gradient would be huge.
+        bias = 1e-3 * low.detach().abs().mean((-2, -1), keepdim=True)
+        low = (low + bias).where((bias > 0) & (has_phase[..., None, None] > 0), 1)
+        return ratio(low, low.abs()), has_phase
+
+    def _scans(self, kspace: Tensor) -> list[Scan]:
+        count = math.prod(self.batch)
+        taken = (self.mask != 0).expand_as(kspace).reshape(count, -1, *self.shape)[:, :1]
+        slices = kspace.reshape(count, -1, *self.shape)
+        return [Scan.of(k, mask, self.shape, None) for k, mask in zip(slices, taken, strict=True)]
+
+    def _each(self, estimate: Any) -> Tensor:
+        kspace = self.kspace.detach()
+        require(kspace.flatten(-3).any(-1), "every measured sample of a slice is zero")
+        return torch.stack([estimate(scan) for scan in self._scans(kspace)])
+
+    def _espirit(self, scan: Scan) -> Tensor:
+        return espirit(central_block(scan), self.shape, estimate_noise(scan))
+
+
+def joined(x: Tensor, in_pairs: bool) -> Tensor:
+    if in_pairs and x.shape[-1:] == (2,) and not x.is_complex():
+        return torch.view_as_complex(x.contiguous())
+    return as_complex(x)
+
+
+def _mask(given: Any, kspace: Tensor, in_pairs: bool) -> Tensor:
+    mask = as_float(given)
+    if in_pairs and mask.ndim > 1 and mask.shape[-1] == 1:
+        mask = mask[..., 0]
+    if mask.is_complex() or batch_over(mask, tuple(kspace.shape), "a mask"):
+        raise ValueError(f"a mask must be real, and broadcast to {tuple(kspace.shape)}")
+    if mask.ndim > 2 and mask.shape[-3] > 1:
+        raise ValueError("coils share their mask; one for each item has shape (batch, 1, H, W)")
+    require_finite(mask, "the mask")
+    return mask
