@@ -19,7 +19,7 @@ lint: $(READY)
 bench: $(READY)
 	$(BIN)/python -m benchmarks.speed
 
-$(READY): pyproject.toml
+$(READY): pyproject.toml setup.py $(wildcard torchslm/operators/native/*.[ch])
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet --editable ".[all,dev]"
 	touch $@

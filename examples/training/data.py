@@ -14,7 +14,7 @@ from torchslm.mri.simulation import simulate_kspace
 
 
 class Simulated(Dataset):
-    """Item i has its own pose, smooth phase, noise and 4× mask, which depend only on i and `seed`."""
+    """Item i has its own pose, smooth phase, noise and 4× mask, fixed by i and `seed`."""
 
     def __init__(self, magnitudes: list[Tensor], length: int, seed: int) -> None:
         self.magnitudes, self.length, self.seed = magnitudes, length, seed

@@ -12,7 +12,7 @@ from torchslm.nn import Reconstruction
 
 
 class Network(nn.Module):
-    """From the zero-filled image to a guess at the true one, and one positive map."""
+    """From the zero-filled image to a guess at the true one, and one map."""
 
     def __init__(self, width: int = 32) -> None:
         super().__init__()
@@ -34,7 +34,7 @@ class Network(nn.Module):
         phase = mri.to_image(kspace[:, 0] * bells[0][:, None] * bells[1]).sgn()
         parts = torch.view_as_real(image * phase.conj()).movedim(-1, 1)
         real, imaginary, level = self.head(self.body(parts)).unbind(1)
-        return image, phase * torch.complex(real, imaginary), (4 * (level / 2).tanh()).exp()
+        return image, phase * torch.complex(real, imaginary), level
 
 
 class WithLayer(nn.Module):
@@ -45,8 +45,9 @@ class WithLayer(nn.Module):
         self.network, self.layer = Network(), Reconstruction()
 
     def forward(self, kspace: Tensor, mask: Tensor) -> tuple[Tensor, Tensor]:
-        image, change, weight = self.network(kspace)
-        return self.layer(kspace, mask, center=image + change, weight=weight)
+        image, change, level = self.network(kspace)
+        # Weights that span decades would make every solve slow.
+        return self.layer(kspace, mask, center=image + change, weight=level.tanh().exp())
 
 
 class NetworkAlone(nn.Module):
@@ -57,8 +58,8 @@ class NetworkAlone(nn.Module):
         self.network = Network()
 
     def forward(self, kspace: Tensor, mask: Tensor) -> tuple[Tensor, Tensor]:
-        image, change, spread = self.network(kspace)
-        return image + change, 0.05 * spread
+        image, change, level = self.network(kspace)
+        return image + change, 0.05 * level.clamp(-4, 4).exp()
 
 
 def loss_of(model: nn.Module, batch: Batch) -> Tensor:
@@ -66,7 +67,7 @@ def loss_of(model: nn.Module, batch: Batch) -> Tensor:
 
 
 def main(argv: Sequence[str] | None = None) -> dict[str, Sequence[float]]:
-    arguments = parser(__doc__, steps=1000, rate=2e-3).parse_args(argv)
+    arguments = parser(__doc__, steps=600, rate=2e-3).parse_args(argv)
     seen, unseen = datasets(arguments)
     with processes(arguments.device) as device:
         results = {

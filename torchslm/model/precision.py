@@ -21,17 +21,31 @@ class Precision:
         self.row_weights = [s.spread(w) for s, w in zip(problem.sites, weights, strict=True)]
         if problem.likelihood is not None:
             self.row_weights.append(problem.likelihood.weight)
-        # Cast once: a product of a real and a complex tensor would do it on every call.
-        self._factors = [
-            weight.to(block.reference.dtype) if not block.is_uniform(weight) else weight
-            for block, weight in zip(problem.blocks, self.row_weights, strict=True)
-        ]
+        self._factors: dict[int, Tensor] = {}
 
     def __call__(self, x: Tensor) -> Tensor:
-        return add_all(self._block_product(index, x) for index in range(len(self._factors)))
+        *others, last = range(len(self.row_weights))
+        out = self._block_product(last, x)
+        if torch.is_grad_enabled():
+            return add_all([out, *(self._block_product(index, x) for index in others)])
+        x = self.space.expand(x)
+        out = out.expand_as(x).resolve_conj().resolve_neg().contiguous()
+        for index in others:
+            if not self._add_fused(index, x, out):
+                out += self._block_product(index, x)
+        return out
+
+    def _add_fused(self, index: int, x: Tensor, out: Tensor) -> bool:
+        block, weight = self.problem.blocks[index], self.row_weights[index]
+        return not block.is_uniform(weight) and block.operator._add_weighted_normal(weight, x, out)
 
     def _block_product(self, index: int, x: Tensor) -> Tensor:
-        return self.problem.blocks[index].weighted_normal(self._factors[index], x)
+        block, weight = self.problem.blocks[index], self.row_weights[index]
+        if index not in self._factors:
+            # Cast once: a product of a real and a complex tensor would do it on every call.
+            is_uniform = block.is_uniform(weight)
+            self._factors[index] = weight if is_uniform else weight.to(block.reference.dtype)
+        return block.weighted_normal(self._factors[index], x)
 
     @cached_property
     def preconditioner(self) -> Preconditioner:
@@ -85,6 +99,9 @@ class Hessian(Precision):
                 factor = site.spread(1 / width.gamma).to(s.dtype)
                 self._rank_one[index] = (factor, s * site.spread(slope.sqrt()))
         super().__init__(problem, weights)
+
+    def _add_fused(self, index: int, x: Tensor, out: Tensor) -> bool:
+        return index not in self._rank_one and super()._add_fused(index, x, out)
 
     def _block_product(self, index: int, x: Tensor) -> Tensor:
         if index not in self._rank_one:

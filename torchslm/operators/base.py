@@ -108,6 +108,10 @@ class LinearOperator(Module):
         """The diagonal of Aᴴ diag(weight) A where that is cheap; `weight` has the output shape."""
         return None
 
+    def _add_weighted_normal(self, weight: Tensor, x: Tensor, out: Tensor) -> bool:
+        """Add Aᴴ diag(weight) A x to `out` in one pass, if there is such a form. It has no graph."""
+        return False
+
     def _input_phase(self) -> Tensor | None:
         """A phase that the operator applies to its input before anything else."""
         return None

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchslm._checks import count, require_finite
-from torchslm._tensors import add_all, as_tensor, flatten, like, per_item
+from torchslm._tensors import as_tensor, flatten, like, per_item
 from torchslm.operators.base import LinearOperator
 
 
@@ -41,8 +41,11 @@ class Coils(LinearOperator):
     def adjoint(self, y: Tensor) -> Tensor:
         self._check_output(y)
         axis = -len(self.out_shape)
-        pairs = zip(like(self.maps, y).conj().unbind(axis), y.unbind(axis), strict=True)
-        return add_all(sensitivity * image for sensitivity, image in pairs)
+        maps, images = like(self.maps, y).conj().unbind(axis), y.unbind(axis)
+        x = maps[0] * images[0]
+        for sensitivity, image in zip(maps[1:], images[1:], strict=True):
+            x.addcmul_(sensitivity, image)
+        return x
 
     def _spectrum_under(self, outer: LinearOperator, modulation: Tensor) -> Tensor | None:
         each = outer._spectrum(self(modulation))

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchslm._checks import as_axes, as_shape
 from torchslm._tensors import batch_of
+from torchslm.operators import native
 from torchslm.operators.kernel import KernelOperator
 
 
@@ -54,3 +55,10 @@ class Differences(KernelOperator):
                 x.select(axis, 0).add_(part.select(axis, n))
                 x.select(axis, n).sub_(part.select(axis, n))
         return x
+
+    def _add_weighted_normal(self, weight: Tensor, x: Tensor, out: Tensor) -> bool:
+        fits = not self.circular and len(self.axes) == len(self.in_shape)
+        if not (fits and native.suits(x, self.axes)):
+            return False
+        native.run(native.Task.DIFFERENCES_NORMAL, x, self.in_shape, weight=weight, out=out)
+        return True

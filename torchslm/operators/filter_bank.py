@@ -10,7 +10,7 @@ import scipy.sparse
 def analysis_matrix(low_pass: np.ndarray, size: int) -> Any:
     """The orthogonal matrix that splits `size` periodic samples into a low and a high band."""
     taps, half = len(low_pass), size // 2
-    high_pass = low_pass[::-1] * (-1) ** np.arange(taps)
+    high_pass = _mirror(low_pass)
     window = 2 * np.arange(half)[:, None] + np.arange(taps) + 1 - taps // 2
     # Taps that wrap onto the same sample add up. An odd last sample maps to itself.
     left_over = np.arange(2 * half, size)
@@ -18,6 +18,15 @@ def analysis_matrix(low_pass: np.ndarray, size: int) -> Any:
     columns = np.append(np.tile(window % max(2 * half, 1), (2, 1)), left_over)
     weights = np.append(np.repeat([low_pass, high_pass], half, axis=0), np.ones(len(left_over)))
     return scipy.sparse.csr_array((weights, (rows, columns)), shape=(size, size))
+
+
+def tap_pairs(low_pass: np.ndarray) -> np.ndarray:
+    """``(taps / 2, 2, 2)``: two taps of the low-pass filter, over the same of the high-pass."""
+    return np.stack([low_pass.reshape(-1, 2), _mirror(low_pass).reshape(-1, 2)], 1)
+
+
+def _mirror(low_pass: np.ndarray) -> np.ndarray:
+    return low_pass[::-1] * (-1) ** np.arange(len(low_pass))
 
 
 def orthonormal_filter(wavelet: Any) -> np.ndarray:

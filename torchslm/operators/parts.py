@@ -37,3 +37,8 @@ class Imag(LinearOperator):
     def adjoint(self, y: Tensor) -> Tensor:
         self._check_output(y)
         return torch.complex(y.real.new_zeros(()), y.real)
+
+    def _add_weighted_normal(self, weight: Tensor, x: Tensor, out: Tensor) -> bool:
+        if x.is_complex():
+            out.imag.addcmul_(weight, x.imag)
+        return True

@@ -7,8 +7,9 @@ import torch
 from torch import Tensor, nn
 
 from torchslm._checks import as_axes, count
+from torchslm.operators import native
 from torchslm.operators.axis_matrix import Separable
-from torchslm.operators.filter_bank import analysis_matrix, orthonormal_filter
+from torchslm.operators.filter_bank import analysis_matrix, orthonormal_filter, tap_pairs
 from torchslm.operators.kernel import KernelOperator
 
 
@@ -37,6 +38,7 @@ class Wavelet(KernelOperator):
         super().__init__(shape, shape)
         self.axes, self.levels = as_axes(axes, self.in_shape), count(levels, "levels")
         low_pass = orthonormal_filter(wavelet)
+        self._bank = tap_pairs(low_pass)
         self._stages: Any = nn.ModuleList()
         self._corners: list[tuple[Any, ...]] = []
         sizes = list(self.in_shape)
@@ -63,6 +65,8 @@ class Wavelet(KernelOperator):
         return level
 
     def _forward(self, x: Tensor) -> Tensor:
+        if native.suits(x, self.axes):
+            return self._native(native.Task.WAVELET_FORWARD, x)
         y = self._stages[0](x)
         for level in range(1, self.levels):
             corner = self._corners[level]
@@ -70,8 +74,19 @@ class Wavelet(KernelOperator):
         return y
 
     def _adjoint(self, y: Tensor) -> Tensor:
+        if native.suits(y, self.axes):
+            return self._native(native.Task.WAVELET_ADJOINT, y)
         x = y.clone()
         for level in range(self.levels - 1, 0, -1):
             corner = self._corners[level]
             x[corner] = self._stages[level](x[corner], transpose=True)
         return self._stages[0](x, transpose=True)
+
+    def _add_weighted_normal(self, weight: Tensor, x: Tensor, out: Tensor) -> bool:
+        if native.suits(x, self.axes):
+            self._native(native.Task.WAVELET_NORMAL, x, weight=weight, out=out)
+        return native.suits(x, self.axes)
+
+    def _native(self, task: native.Task, x: Tensor, **tensors: Tensor) -> Tensor:
+        shape, bank = self.in_shape[-len(self.axes) :], torch.from_numpy(self._bank)
+        return native.run(task, x, shape, bank=bank, levels=self.levels, **tensors)

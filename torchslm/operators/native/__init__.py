@@ -1,0 +1,99 @@
+"""Compiled CPU kernels for the priors' operators, whose cost in plain torch is memory traffic.
+
+They are built at install time where there is a C compiler. Everything works without them.
+"""
+
+import math
+import os
+from enum import IntEnum
+from importlib import import_module
+from types import ModuleType
+
+import torch
+from torch import Tensor
+
+from torchslm._tensors import Shape
+
+try:
+    _kernels: ModuleType | None = import_module(f"{__name__}._kernels")
+except ImportError:
+    _kernels = None
+if os.environ.get("TORCHSLM_NO_KERNELS"):
+    _kernels = None
+
+_DTYPES = (torch.float32, torch.float64, torch.complex64, torch.complex128)
+_FEWEST_FOR_THREADS = 2**14
+
+
+class Task(IntEnum):
+    WAVELET_FORWARD = 0
+    WAVELET_ADJOINT = 1
+    WAVELET_NORMAL = 2
+    DIFFERENCES_NORMAL = 3
+
+
+def suits(x: Tensor, axes: tuple[int, ...]) -> bool:
+    """Whether the kernels can work on `x`: plain CPU memory, along its last two or three axes."""
+    return (
+        _kernels is not None
+        and not torch.compiler.is_compiling()
+        and axes in ((-2, -1), (-3, -2, -1))
+        and type(x) is Tensor
+        and x.is_cpu
+        and x.dtype in _DTYPES
+        and x.numel() > 0
+        and not torch._C._are_functorch_transforms_active()
+    )
+
+
+def run(
+    task: Task,
+    x: Tensor,
+    shape: Shape,
+    *,
+    bank: Tensor | None = None,
+    levels: int = 0,
+    weight: Tensor | None = None,
+    out: Tensor | None = None,
+) -> Tensor:
+    """Apply a kernel to each item of `shape` in `x`. A normal product is added to `out`.
+
+    `bank` is ``(taps / 2, 2, 2)``: two taps of the low-pass filter, over the same of the high-pass.
+    `weight` broadcasts against the coefficients.
+    """
+    assert _kernels is not None
+    x, real = x.resolve_conj().resolve_neg().contiguous(), x.dtype.to_real()
+    out = torch.empty_like(x) if out is None else out
+    assert (out.shape, out.dtype, out.is_contiguous(), out.is_cpu) == (x.shape, x.dtype, True, True)
+    assert x.shape[-len(shape) :] == shape
+    count, parts = math.prod(shape), 2 if x.is_complex() else 1
+    items, weights = x.numel() // count, (1, 0, 0)
+    bank = x.real if bank is None else bank.to("cpu", real).contiguous()
+    pairs = 0 if task == Task.DIFFERENCES_NORMAL else len(bank)
+    if weight is not None:
+        weight, weights = _laid_out(weight.to("cpu", real), x, shape, pairs == 0)
+    threads = min(torch.get_num_threads(), items) if x.numel() > _FEWEST_FOR_THREADS else 1
+    scratch = x.new_empty(
+        threads, parts * (2 * count * (pairs > 0) + 2 * shape[-1] + 4 * pairs), dtype=real
+    )
+    _kernels.run(
+        task,
+        real == torch.float64,
+        threads,
+        items,
+        (parts, len(shape), *(1, *shape)[-3:]),
+        (min(levels, 31), pairs),
+        (*weights, scratch.shape[1]),
+        tuple(t.data_ptr() for t in (x, out, x if weight is None else weight, bank, scratch)),
+    )
+    return out
+
+
+def _laid_out(weight: Tensor, x: Tensor, shape: Shape, per_axis: bool) -> tuple[Tensor, Shape]:
+    """Dense weights for the last of the batch's axes; their number; and their two strides."""
+    axes = weight.shape[-len(shape) - 1] if per_axis and weight.ndim > len(shape) else 1
+    assert axes in (1, len(shape))
+    batch = x.shape[x.ndim - max(weight.ndim - per_axis, len(shape)) : -len(shape)]
+    weight = weight.expand(*batch, *(axes,) * per_axis, *shape).contiguous()
+    count = math.prod(shape)
+    return weight, (math.prod(batch), axes * count, count if axes > 1 else 0)

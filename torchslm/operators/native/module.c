@@ -1,0 +1,72 @@
+/* CPU kernels for wavelets and differences. The package's __init__.py checks every argument. */
+
+#include <Python.h>
+#include <string.h>
+#ifdef _OPENMP
+#include <omp.h>
+#else
+#define omp_get_thread_num() 0
+#endif
+
+#if defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__) && __GNUC__ >= 12
+#define CLONED __attribute__((target_clones("arch=x86-64-v3", "default")))
+#else
+#define CLONED
+#endif
+#ifdef __GNUC__
+#define INLINE static inline __attribute__((always_inline))
+#else
+#define INLINE static inline
+#endif
+#define MIN(a, b) ((a) < (b) ? (a) : (b))
+#define MAX(a, b) ((a) > (b) ? (a) : (b))
+
+typedef Py_ssize_t size;
+
+enum { WAVELET_FORWARD, WAVELET_ADJOINT, WAVELET_NORMAL, DIFFERENCES_NORMAL };
+
+typedef struct {
+    int task, c, axes, levels;
+    size d, h, w, pairs, weights, weight_stride, axis_stride, scratch_stride;
+    void *x, *y, *weight, *bank, *scratch;
+} Job;
+
+INLINE size wrap(size index, size period) {
+    while (index < 0) index += period;
+    while (index >= period) index -= period;
+    return index;
+}
+
+#define REAL float
+#define NAME(name) name##_single
+#include "kernels.h"
+#undef REAL
+#undef NAME
+#define REAL double
+#define NAME(name) name##_double
+#include "kernels.h"
+
+static PyObject *run(PyObject *module, PyObject *arguments) {
+    Job job;
+    unsigned long long at[5];
+    int is_double, threads;
+    size items;
+    if (!PyArg_ParseTuple(arguments, "ipin(iinnn)(in)(nnnn)(KKKKK)", &job.task, &is_double,
+                          &threads, &items, &job.c, &job.axes, &job.d, &job.h, &job.w, &job.levels,
+                          &job.pairs, &job.weights, &job.weight_stride, &job.axis_stride,
+                          &job.scratch_stride, at, at + 1, at + 2, at + 3, at + 4))
+        return NULL;
+    void **pointers[] = {&job.x, &job.y, &job.weight, &job.bank, &job.scratch};
+    for (int i = 0; i < 5; i++) *pointers[i] = (void *)(uintptr_t)at[i];
+    Py_BEGIN_ALLOW_THREADS
+#pragma omp parallel for num_threads(threads) if (threads > 1)
+    for (size item = 0; item < items; item++)
+        (is_double ? run_double : run_single)(&job, item, omp_get_thread_num());
+    Py_END_ALLOW_THREADS
+    Py_RETURN_NONE;
+}
+
+static PyMethodDef methods[] = {{"run", run, METH_VARARGS, NULL}, {NULL, NULL, 0, NULL}};
+static struct PyModuleDef definition = {PyModuleDef_HEAD_INIT, "_kernels", NULL, 0, methods};
+
+PyMODINIT_FUNC PyInit__kernels(void) { return PyModule_Create(&definition); }
