@@ -109,3 +109,19 @@ def coil_maps(coils, height, width):
 def coil_kspace(coils=4, height=40, width=36, noise_std=0.01, seed=0):
     clean = centred_fft(coil_maps(coils, height, width) * phantom(height, width)[0])
     return (clean + noise_std * 2**0.5 * randn(*clean.shape, dtype=clean.dtype, seed=seed)).cfloat()
+
+
+def gradcheck(function, value):
+    """On one random direction, and one random sum of the outputs, to keep the solves few."""
+    direction = randn(*value.shape, dtype=value.dtype, seed=7)
+
+    def projected(step):
+        outputs = function(value + step * direction)
+        outputs = outputs if isinstance(outputs, tuple) else (outputs,)
+        return sum((x * randn(*x.shape, dtype=x.dtype, seed=8)).real.sum() for x in outputs)
+
+    step = torch.zeros((), dtype=value.dtype, requires_grad=True)
+    assert torch.autograd.gradcheck(
+        projected, step, eps=1e-5, atol=1e-6, rtol=1e-4, check_undefined_grad=False
+    )
+    assert torch.autograd.grad(projected(step), step)[0].abs() > 1e-3

@@ -45,9 +45,10 @@ class WithLayer(nn.Module):
         self.network, self.layer = Network(), Reconstruction()
 
     def forward(self, kspace: Tensor, mask: Tensor) -> tuple[Tensor, Tensor]:
-        image, change, level = self.network(kspace)
+        _, change, level = self.network(kspace)
+        # The centre starts at zero. The zero-filled image would fit the data, and be the answer.
         # Weights that span decades would make every solve slow.
-        return self.layer(kspace, mask, center=image + change, weight=level.tanh().exp())
+        return self.layer(kspace, mask, center=change, weight=level.tanh().exp())
 
 
 class NetworkAlone(nn.Module):

@@ -1,16 +1,13 @@
 """Two gloo processes on loopback, started by torchrun."""
 
 import json
-import os
-import socket
-import subprocess
-import sys
 
 import numpy as np
 import pytest
 import torch
 
 from tests.helpers import close, coil_kspace
+from tests.processes import torchrun
 from torchslm.cli import main
 
 SCRIPT = """
@@ -36,20 +33,6 @@ COMMANDS = {
     "lines": "design k.npy --lines 10 --center 7 --score error",
     "points": "design k.npy --points 70 --center 7",
 }
-
-
-def torchrun(*arguments):
-    with socket.socket() as free:
-        free.bind(("127.0.0.1", 0))
-        port = free.getsockname()[1]
-    command = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
-    command += ["--master-addr=127.0.0.1", f"--master-port={port}", *arguments]
-    loopback = {"GLOO_SOCKET_IFNAME": "lo" if sys.platform == "linux" else "lo0"}
-    done = subprocess.run(
-        command, env=os.environ | loopback, capture_output=True, text=True, timeout=200
-    )
-    assert done.returncode == 0, done.stderr
-    return done.stdout
 
 
 @pytest.fixture(autouse=True)

@@ -3,7 +3,7 @@
 import pytest
 import torch
 
-from tests.helpers import close, imaging, randn, regression
+from tests.helpers import close, gradcheck, imaging, randn, regression
 from torchslm import MAP, ConvergenceWarning, DoubleLoop, SparseLinearModel, Term
 from torchslm.operators import (
     NUFFT,
@@ -110,22 +110,6 @@ SOLVERS = {
     "exact": posterior_outputs(Exact(), 3),
     "sampling": posterior_outputs(Sampling(3, tol=1e-12, probes=0), 2),
 }
-
-
-def gradcheck(function, value):
-    """On one random direction, and one random sum of the outputs, to keep the solves few."""
-    direction = randn(*value.shape, dtype=value.dtype, seed=7)
-
-    def projected(step):
-        outputs = function(value + step * direction)
-        outputs = outputs if isinstance(outputs, tuple) else (outputs,)
-        return sum((x * randn(*x.shape, dtype=x.dtype, seed=8)).real.sum() for x in outputs)
-
-    step = torch.zeros((), dtype=value.dtype, requires_grad=True)
-    assert torch.autograd.gradcheck(
-        projected, step, eps=1e-5, atol=1e-6, rtol=1e-4, check_undefined_grad=False
-    )
-    assert torch.autograd.grad(projected(step), step)[0].abs() > 1e-3
 
 
 @pytest.mark.parametrize(
