@@ -1,4 +1,5 @@
 PYTHON ?= python3
+DEVICE ?= cpu
 BIN := .venv/bin
 READY := .venv/.ready
 
@@ -15,9 +16,10 @@ lint: $(READY)
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-# Needs `bart` on the PATH, and the scans in TORCHSLM_DATA.
+# Rewrites docs/speed.md. Needs `bart` on the PATH, and the scans in TORCHSLM_DATA.
 bench: $(READY)
-	$(BIN)/python -m benchmarks.speed
+	$(BIN)/pip install --quiet --editable ".[bench]"
+	$(BIN)/python -m benchmarks.speed --device $(DEVICE)
 
 $(READY): pyproject.toml setup.py $(wildcard torchslm/operators/native/*.[ch])
 	$(PYTHON) -m venv .venv

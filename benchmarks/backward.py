@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from benchmarks import scans
-from benchmarks.speed import seconds
+from benchmarks.speed.timing import seconds
 from torchslm import MAP, ConvergenceWarning, DoubleLoop, SparseLinearModel, mri
 from torchslm.nn import Reconstruction
 from torchslm.variances import Sampling

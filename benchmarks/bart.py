@@ -5,6 +5,7 @@ import shutil
 import subprocess
 import tempfile
 import time
+from collections.abc import Callable
 from pathlib import Path
 
 import torch
@@ -43,13 +44,15 @@ def pics(kspace: Tensor, weight: float, maps: Tensor | None = None) -> tuple[Ten
 
 
 def tuned(kspace: Tensor, mask: Tensor, maps: Tensor | None = None) -> tuple[float, float]:
-    """The lowest error against the truth, and its weight.
+    """The lowest error against the truth, and its weight."""
+    truth = scans.truth(kspace)
+    return best_weight(lambda w: float(mri.error(pics(kspace * mask, w, maps)[0], truth)), -10)
 
-    The grid has steps of a factor 2, and grows until both neighbours of the best weight are worse.
-    """
-    truth, errors, best = scans.truth(kspace), {}, -10
+
+def best_weight(error: Callable[[float], float], best: int) -> tuple[float, float]:
+    """Search powers of 2 from 2^`best`, until both neighbours of the best weight are worse."""
+    errors: dict[int, float] = {}
     while missing := {best - 1, best, best + 1} - set(errors):
-        for power in missing:
-            errors[power] = float(mri.error(pics(kspace * mask, 2.0**power, maps)[0], truth))
+        errors |= {power: error(2.0**power) for power in missing}
         best = min(errors, key=errors.__getitem__)
     return errors[best], 2.0**best

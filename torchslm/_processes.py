@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -37,6 +38,13 @@ class Processes:
             dist.all_reduce(torch.view_as_real(values) if values.is_complex() else values)
         return values
 
+    def gather(self, value: Any) -> list[Any]:
+        """Every process's `value`."""
+        values = [value] * self.size
+        if self.size > 1:
+            dist.all_gather_object(values, value)
+        return values
+
     @contextmanager
     def together(self) -> Iterator[None]:
         """Bad input on any process raises on all, so that none waits for a result in vain."""
@@ -48,8 +56,6 @@ class Processes:
             yield
         except ValueError as error:
             failure = error
-        messages: list[str | None] = [None] * self.size
-        dist.all_gather_object(messages, None if failure is None else str(failure))
-        for message in messages:
+        for message in self.gather(None if failure is None else str(failure)):
             if message is not None:
                 raise ValueError(message) from failure

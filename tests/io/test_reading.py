@@ -3,8 +3,8 @@ import pytest
 import scipy.io
 import torch
 
+from torchslm._atomic import replacing
 from torchslm.io import read_array
-from torchslm.io.atomic import replacing
 from torchslm.io.axes import arrange
 
 ARRAY = np.arange(24).reshape(2, 3, 4) * (1 + 2j)

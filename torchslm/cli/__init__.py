@@ -1,32 +1,86 @@
 """The ``torchslm`` command. Its flags are public; its Python names are not."""
 
+import os
+import signal
 import sys
+import threading
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 from torchslm.cli.arguments import parser
 
+_RESUME = "earlier results are whole, and the same command goes on from its checkpoints"
+
+
+class _Terminated(BaseException):
+    pass
+
 
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = parser().parse_args(argv)
-    # Imported late, so that --help and usage errors need not wait for plotting libraries.
-    from torchslm.cli import design, reconstruct
-    from torchslm.cli.worker import working_on
-
-    command = reconstruct if arguments.command == "reconstruct" else design
     try:
-        with warnings.catch_warnings(), working_on(arguments.device) as worker:
-            warnings.showwarning = _show_warning
+        # Imported late, so that --help and usage errors need not wait for plotting libraries.
+        from torchslm.cli import design, reconstruct
+        from torchslm.cli.worker import working_on
+
+        command = reconstruct if arguments.command == "reconstruct" else design
+        with _plain_messages(), working_on(arguments.device) as worker:
             command.run(arguments, worker)
     except (ValueError, OSError, ImportError) as error:
-        print(f"torchslm: error: {error}", file=sys.stderr)
-        return 1
+        return _fail(f"error: {error}", 1)
+    except (MemoryError, RuntimeError) as error:
+        cause = _outside_cause(error)
+        if cause is None:
+            raise
+        return _fail(f"error: {cause}", 1)
     except KeyboardInterrupt:
-        print("torchslm: interrupted", file=sys.stderr)
-        return 130
+        return _fail(f"interrupted; {_RESUME}", 130)
+    except _Terminated:
+        why = ", as torchrun does when a worker dies" * ("RANK" in os.environ)
+        return _fail(f"told to stop{why}; {_RESUME}", 143)
     return 0
 
 
-def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    print(f"torchslm: warning: {message}", file=sys.stderr)
+def _outside_cause(error: Exception) -> str | None:
+    """What to say if memory or another process failed. Torch gives neither a type of its own."""
+    text = str(error).lower()
+    if isinstance(error, MemoryError) or "allocate memory" in text or "out of memory" in text:
+        return "out of memory; try fewer --virtual-coils, or fewer slices in a file"
+    if any(word in text for word in ("gloo", "nccl", "connection")) and "RANK" in os.environ:
+        return f"another process has died or cannot be reached; {_RESUME}"
+    return None
+
+
+@contextmanager
+def _plain_messages() -> Iterator[None]:
+    """One line for a warning, and no traceback for a signal or for TensorBoard's failed writes."""
+
+    def terminate(*_: Any) -> None:
+        raise _Terminated
+
+    def thread_failed(failure: Any) -> None:
+        if not issubclass(failure.exc_type, OSError):
+            hook(failure)
+
+    hook, threading.excepthook = threading.excepthook, thread_failed
+    is_main = threading.current_thread() is threading.main_thread()
+    handler = signal.signal(signal.SIGTERM, terminate) if is_main else None
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: _say(f"warning: {message}")
+            yield
+    finally:
+        threading.excepthook = hook
+        if handler is not None:
+            signal.signal(signal.SIGTERM, handler)
+
+
+def _fail(message: str, status: int) -> int:
+    _say(message)
+    return status
+
+
+def _say(message: str) -> None:
+    print(f"torchslm: {message}", file=sys.stderr)

@@ -39,7 +39,15 @@ def run(arguments: Namespace, worker: Worker) -> None:
     }
     started = time.perf_counter()
     with folder.watching("design", fully_sampled_image(scan)) as callbacks:
-        plan = _plan(scan, unit, total, center, callbacks=callbacks, **options)
+        plan = _plan(
+            scan,
+            unit,
+            total,
+            center,
+            checkpoints=folder.checkpoints,
+            callbacks=callbacks,
+            **options,
+        )
     seconds = time.perf_counter() - started
     if not worker.leads:
         return

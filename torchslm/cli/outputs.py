@@ -1,19 +1,22 @@
 """From results to files."""
 
 import json
+import shutil
+import tempfile
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 from torch import Tensor
 
 from torchslm import __version__, mri
+from torchslm._atomic import PARTIAL, replacing
+from torchslm._checkpoints import SUFFIX
 from torchslm.callbacks import Callback
 from torchslm.cli.worker import Worker
 from torchslm.design import Plan
 from torchslm.io import ScanFile, npy, write_image, write_mask
-from torchslm.io.atomic import replacing
 from torchslm.monitor import ProgressBar, TensorBoard
 from torchslm.monitor.report import Report
 
@@ -29,11 +32,15 @@ class Folder:
     ) -> None:
         """Refuse, before any work is done, if a file named by one of the `stems` is an input."""
         self.path, self.events, self._worker = path, path / "tensorboard", worker
+        self.checkpoints = path / "checkpoints"
         for target in (path / (stem + end) for stem in [*stems, "report"] for end in _SUFFIXES):
             if target.exists() and any(target.samefile(source) for source in inputs):
                 raise ValueError(f"{target} is an input, and would be overwritten; change --out")
         if worker.leads:
             path.mkdir(parents=True, exist_ok=True)
+            # What a killed run left half written.
+            for stale in path.glob(f"{PARTIAL}*"):
+                shutil.rmtree(stale) if stale.is_dir() else stale.unlink()
 
     def say(self, message: str) -> None:
         if self._worker.leads:
@@ -44,33 +51,57 @@ class Folder:
         if not self._worker.leads:
             yield []
             return
-        with TensorBoard(self.events / name, truth=truth) as board:
-            yield [board, ProgressBar()]
+        try:
+            with TensorBoard(self.events / name, truth=truth) as board:
+                yield [board, ProgressBar()]
+        except OSError as error:
+            # Our own writes have named their file already.
+            if error.errno is None:
+                raise
+            raise OSError(f"{self.events}: cannot be written: {error.strerror}") from error
 
     def save_images(self, scan: ScanFile, result: mri.Reconstruction, formats: list[str]) -> None:
         assert result.std is not None
         image, std = (scan.crop(x).squeeze(0) for x in (result.image, result.std))
         suffixes = {"nifti": ".nii.gz", "cfl": ".cfl"}
-        for suffix in [".npy", *(suffixes[name] for name in formats if name in suffixes)]:
-            for stem, array in (("image", image), ("std", std)):
-                path = self.path / (stem + suffix)
-                write_image(path, array, volume=len(scan.shape) == 3, affine=scan.affine)
-        if "fastmri" in formats:
-            write_image(self.path / "reconstruction.h5", image, std=std)
+        with self._staged() as folder:
+            for suffix in [".npy", *(suffixes[name] for name in formats if name in suffixes)]:
+                for stem, array in (("image", image), ("std", std)):
+                    path = folder / (stem + suffix)
+                    write_image(path, array, volume=len(scan.shape) == 3, affine=scan.affine)
+            if "fastmri" in formats:
+                write_image(folder / "reconstruction.h5", image, std=std)
 
     def save_plan(self, scan: ScanFile, plan: Plan, unit: str) -> None:
-        write_mask(self.path / "mask.npy", plan.mask)
-        write_mask(self.path / "mask.cfl", plan.mask.expand(scan.kspace.shape[2:]))
-        if unit != "points":
-            write_mask(self.path / "lines.txt", plan.mask)
-        with replacing(self.path / "order.npy") as path:
-            npy.write(path, plan.order.numpy(force=True))
+        with self._staged() as folder:
+            write_mask(folder / "mask.npy", plan.mask)
+            write_mask(folder / "mask.cfl", plan.mask.expand(scan.kspace.shape[2:]))
+            if unit != "points":
+                write_mask(folder / "lines.txt", plan.mask)
+            with replacing(folder / "order.npy") as path:
+                npy.write(path, plan.order.numpy(force=True))
 
     def finish(self, report: Report, summary: dict[str, Any]) -> None:
         summary = {"format_version": SUMMARY_VERSION, "torchslm_version": __version__, **summary}
-        with replacing(self.path / "summary.json") as path:
-            path.write_text(json.dumps(summary, indent=2) + "\n", encoding="utf-8")
-        with replacing(self.path / "report.png") as path:
-            report.save(path)
+        with self._staged() as folder:
+            with replacing(folder / "summary.json") as path:
+                path.write_text(json.dumps(summary, indent=2) + "\n", encoding="utf-8")
+            with replacing(folder / "report.png") as path:
+                report.save(path)
+        for path in self.checkpoints.glob(f"*{SUFFIX}"):
+            path.unlink()
+        with suppress(OSError):
+            self.checkpoints.rmdir()
         self.say(f"Report: {self.path / 'report.png'}")
         self.say(f"Curves: tensorboard --logdir {self.events}")
+
+    @contextmanager
+    def _staged(self) -> Iterator[Path]:
+        """A folder for files that belong together. None replaces an old one until all are whole."""
+        with tempfile.TemporaryDirectory(prefix=PARTIAL, dir=self.path) as name:
+            try:
+                yield Path(name)
+            except OSError as error:
+                raise OSError(str(error).replace(name, str(self.path))) from error
+            for path in Path(name).iterdir():
+                path.replace(self.path / path.name)

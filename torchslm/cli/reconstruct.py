@@ -39,7 +39,9 @@ def reconstruct(
 ) -> tuple[mri.Reconstruction, dict[str, Any]]:
     started = time.perf_counter()
     with folder.watching("reconstruct", truth) as callbacks:
-        result = mri.reconstruct(**scan.arguments, **options, callbacks=callbacks)
+        result = mri.reconstruct(
+            **scan.arguments, **options, checkpoints=folder.checkpoints, callbacks=callbacks
+        )
     seconds, error = time.perf_counter() - started, None
     if truth is not None:
         errors = mri.error(scan.crop(result.image), scan.crop(truth), volume=len(scan.shape) == 3)

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from torchslm.io.atomic import replacing
+from torchslm._atomic import replacing
 from torchslm.io.contents import Contents, FormatError, only_array, require_size
 
 _MAPS, _SLICE, _DIMENSIONS = 4, 13, 16

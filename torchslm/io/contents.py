@@ -9,6 +9,9 @@ import numpy as np
 
 # 32 GB in single precision: some ten times a 256³ volume with 32 coils.
 _MOST_ELEMENTS = 2**32
+# Deflate packs at most 1032 bytes into one.
+_BEST_COMPRESSION = 1032
+_HARMLESS = 2**24
 
 
 class FormatError(ValueError):
@@ -36,13 +39,16 @@ class Contents:
     """From the indices (row, col, slice or depth) to millimetres."""
 
 
-def require_size(shape: Sequence[int]) -> None:
-    """Refuse an array before it is allocated."""
-    if math.prod(map(int, shape)) > _MOST_ELEMENTS:
+def require_size(shape: Sequence[int], stored: float = math.inf) -> None:
+    """Refuse an array before it is allocated. `stored` is the size of its compressed bytes."""
+    shape = tuple(map(int, shape))
+    if math.prod(shape) > _MOST_ELEMENTS:
         raise FormatError(
-            f"claims an array of shape {tuple(map(int, shape))}, which is over the limit of "
+            f"claims an array of shape {shape}, which is over the limit of "
             f"{_MOST_ELEMENTS:,} elements"
         )
+    if math.prod(shape) > max(_BEST_COMPRESSION * stored, _HARMLESS):
+        raise FormatError(f"claims an array of shape {shape}, which is far more than it holds")
 
 
 def pick(shapes: Mapping[str, Any], key: str | None) -> str:

@@ -1,5 +1,6 @@
 """Arrays in HDF5 files."""
 
+import math
 from pathlib import Path
 from typing import Any
 
@@ -31,6 +32,6 @@ def numeric_datasets(file: Any) -> dict[str, Any]:
 
 def load(dataset: Any) -> np.ndarray:
     """MATLAB and ISMRMRD store complex numbers as a compound of two fields."""
-    require_size(dataset.shape)
+    require_size(dataset.shape, math.inf if dataset.is_virtual else dataset.id.get_storage_size())
     array = np.asarray(dataset[()])
     return array["real"] + np.complex64(1j) * array["imag"] if array.dtype.names else array

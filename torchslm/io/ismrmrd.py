@@ -108,7 +108,7 @@ def _empty(
     """Each frame's place in the stack, and zeros for the sums of the samples and their counts."""
     frames = {frame: i for i, frame in enumerate(sorted({readout.frame for readout in readouts}))}
     shape = (len(frames), len(readouts[0].data), *samples)
-    require_size(shape)
+    require_size(shape, sum(readout.data.size for readout in readouts))
     return frames, np.zeros(shape, np.complex64), np.zeros((len(frames), 1, *samples), np.float32)
 
 

@@ -9,13 +9,15 @@ import scipy.io
 import scipy.sparse
 
 from torchslm.io import hdf5
-from torchslm.io.contents import Contents, pick
+from torchslm.io.contents import Contents, pick, require_size
 
 
 def read(path: Path, key: str | None) -> Contents:
     with path.open("rb") as file:
         if scipy.io.matlab.matfile_version(file)[0] == 2:
             return _read_hdf5(path, key)
+        for _, shape, kind in scipy.io.whosmat(file):
+            require_size(shape if kind != "sparse" else (), path.stat().st_size)
         variables = scipy.io.loadmat(file)
     arrays = {n: a for name, value in variables.items() for n, a in _arrays(name, value)}
     array = arrays[pick({name: value.shape for name, value in arrays.items()}, key)]

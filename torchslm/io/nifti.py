@@ -1,17 +1,21 @@
 """NIfTI images. Their axes are (row, col, slice)."""
 
+import math
 from pathlib import Path
 
 import numpy as np
 
 from torchslm._extras import optional
-from torchslm.io.contents import Contents, only_array, require_size
+from torchslm.io.contents import Contents, FormatError, only_array, require_size
 
 
 def read(path: Path, key: str | None) -> Contents:
     only_array(key)
     image = optional("nibabel", "formats").load(path, mmap=False)
-    require_size(image.shape)
+    size, is_packed = path.stat().st_size, path.suffix.lower() == ".gz"
+    require_size(image.shape, size)
+    if not is_packed and math.prod(image.shape) * image.get_data_dtype().itemsize > size:
+        raise FormatError(f"is truncated: it is too short for an array of shape {image.shape}")
     axes = ",".join(["row", "col"] + ["slice"] * (len(image.shape) - 2))
     return Contents(np.asarray(image.dataobj), axes, is_image=True, affine=image.affine)
 

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from torchslm._atomic import replacing
 from torchslm._tensors import as_tensor
 from torchslm.io import cfl, fastmri, line_list, nifti, npy
-from torchslm.io.atomic import replacing
 from torchslm.io.reading import Source
 
 

@@ -10,6 +10,9 @@ from torchslm._tensors import inner, to_pairs
 
 Map = Callable[[Tensor], Tensor]
 
+# Asking whether any item is active stalls an accelerator, and spare steps change nothing.
+CHECK_EVERY = {"cpu": 1, "other": 5}
+
 
 @dataclass(frozen=True)
 class Solution:
@@ -48,8 +51,7 @@ def conjugate_gradients(
     initial_norm = energy.sqrt()
     target = (rtol * initial_norm).clamp_min(atol).square()
     active = energy > target
-    # Asking whether any item is active stalls an accelerator, and spare steps change nothing.
-    stride = 1 if rhs.device.type == "cpu" else 4
+    stride = CHECK_EVERY.get(rhs.device.type, CHECK_EVERY["other"])
     alphas: list[Tensor] = []
     betas: list[Tensor] = []
     for step in range(max_iter):

@@ -1,5 +1,6 @@
 """Choosing the lines, points or readouts to measure, from training scans."""
 
+import os
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -8,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchslm._autocast import full_precision
+from torchslm._checkpoints import Checkpoints
 from torchslm._checks import count
 from torchslm._processes import Processes
 from torchslm._tensors import abs2
@@ -39,6 +41,7 @@ def design(
     prior: str = "wavelet-tv",
     score: str = "observed",
     distributed: bool = False,
+    checkpoints: str | os.PathLike[str] | None = None,
     callbacks: Sequence[Callback] = (),
 ) -> Plan:
     """Choose `lines` lines of k-space, one at a time, each by its score under the fit so far.
@@ -55,6 +58,7 @@ def design(
             information gain. These two see a line's data only once they have chosen it. They gain
             less on scans like the training ones, and carry over better to unlike ones.
         maps, noise_scan, prior, distributed: as in `reconstruct`.
+        checkpoints: a folder that keeps the last rounds. The same call goes on from them.
         callbacks: told of every round, and of the solvers' iterations in between.
 
     >>> image = torch.randn(16, 16, generator=torch.Generator().manual_seed(0)).cumsum(1)
@@ -66,7 +70,7 @@ def design(
     check_counts(width, lines, count(center, "center"))
     stack, pool = _cartesian_pool(stack, (axis,))
     start = _centre_first(low_pass(width, center))
-    plan = _run(stack, pool, start, None, lines, prior, score, distributed, callbacks)
+    plan = _run(stack, pool, start, None, lines, prior, score, distributed, checkpoints, callbacks)
     return plan if axis == -1 else replace(plan, mask=plan.mask[:, None])
 
 
@@ -84,6 +88,7 @@ def design_points(
     prior: str = "wavelet-tv",
     score: str = "observed",
     distributed: bool = False,
+    checkpoints: str | os.PathLike[str] | None = None,
     callbacks: Sequence[Callback] = (),
 ) -> Plan:
     """Choose `points` points of a 3-D scan's phase-encode plane, many in each round.
@@ -101,7 +106,7 @@ def design_points(
         stack = _planes(stack, readout)
     start = _centre_first(central_square(stack.shape, points, count(center, "center")))
     stack, pool = _cartesian_pool(stack, (-2, -1))
-    plan = _run(stack, pool, start, None, points, prior, score, distributed, callbacks)
+    plan = _run(stack, pool, start, None, points, prior, score, distributed, checkpoints, callbacks)
     return plan if readout is None else replace(plan, mask=plan.mask.unsqueeze(readout))
 
 
@@ -119,6 +124,7 @@ def design_readouts(
     prior: str = "wavelet-tv",
     score: str = "observed",
     distributed: bool = False,
+    checkpoints: str | os.PathLike[str] | None = None,
     callbacks: Sequence[Callback] = (),
 ) -> Plan:
     """Choose `readouts` spokes or interleaves from a pool, one at a time.
@@ -137,7 +143,9 @@ def design_readouts(
     available = _present(stack).any(0)
     pool = Pool(samples, (-1,), available, (0,) * len(stack.shape))
     first = _far_apart(stack.trajectory, available, start)
-    return _run(stack, pool, first, available, readouts, prior, score, distributed, callbacks)
+    return _run(
+        stack, pool, first, available, readouts, prior, score, distributed, checkpoints, callbacks
+    )
 
 
 def _run(
@@ -149,6 +157,7 @@ def _run(
     prior: str,
     score: str,
     distributed: bool,
+    checkpoints: str | os.PathLike[str] | None,
     callbacks: Sequence[Callback],
 ) -> Plan:
     """`known` are the candidates that give the maps and the phase; those of `start` by default."""
@@ -162,7 +171,8 @@ def _run(
     training = Training(
         stack, known, pool.shift, prior, score, Processes.of(distributed), callbacks
     )
-    return rounds.run(training, pool, start, total)
+    inputs = [*vars(stack).values(), pool.axes, start, total, prior, score]
+    return rounds.run(training, pool, start, total, Checkpoints(checkpoints, inputs))
 
 
 def _line_axis(axis: int) -> int:

@@ -71,6 +71,9 @@ def _virtual_coils(scan: Scan, given: Slice) -> tuple[Tensor, Tensor]:
         mixing, noise_std = white @ mixing, measured if noise_std is None else noise_std
     if noise_std is None:
         noise_std = estimate_noise(replace(scan, kspace=scan.kspace[live]))
+    # Rounding is noise too, and no solve could resolve less.
+    rms = _norm(scan.kspace.flatten()) / scan.kspace.numel() ** 0.5
+    noise_std = noise_std.maximum(100 * torch.finfo(rms.dtype).eps * rms)
     if len(mixing) > 1:
         samples = mix(mixing, scan.kspace[:, scan.taken])
         mixing = compression(samples, noise_std, given.virtual_coils) @ mixing

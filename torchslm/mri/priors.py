@@ -47,7 +47,9 @@ PRIORS: dict[str, Callable[[Shape, Tensor], list[Term]]] = {
 
 def prior_terms(name: str, shape: Shape, scale: Tensor, has_phase: Tensor) -> list[Term]:
     """`scale` multiplies all weights."""
-    return [*PRIORS[require_prior(name)](shape, scale), nearly_real(shape, scale, has_phase)]
+    terms = [*PRIORS[require_prior(name)](shape, scale), nearly_real(shape, scale, has_phase)]
+    # Or the wavelets' tables would be copied to an accelerator in every product.
+    return [term.to(scale.device) for term in terms]
 
 
 def nearly_real(shape: Shape, scale: Tensor, has_phase: Tensor) -> Term:

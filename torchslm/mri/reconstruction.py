@@ -1,5 +1,6 @@
 """An image and its uncertainty."""
 
+import os
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -8,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchslm._autocast import full_precision
+from torchslm._checkpoints import Checkpoints
 from torchslm._checks import count
 from torchslm._processes import Processes
 from torchslm._tensors import Shape
@@ -87,6 +89,7 @@ def reconstruct(
     noise_scan: Any = None,
     virtual_coils: int | None = None,
     distributed: bool = False,
+    checkpoints: str | os.PathLike[str] | None = None,
     callbacks: Sequence[Callback] = (),
 ) -> Reconstruction:
     """Reconstruct undersampled k-space. Only the samples inside the mask are read.
@@ -110,6 +113,7 @@ def reconstruct(
         virtual_coils: how many to keep; by default enough for 99.9% of the signal's energy.
         distributed: share the slices among the processes of `torch.distributed`. Each process
             passes the same arguments, and gets the whole result.
+        checkpoints: a folder that keeps a stack's finished slices. The same call takes them up.
         callbacks: told of each batch of slices, and of the solvers' iterations.
 
     >>> kspace = torch.randn(16, 16, dtype=torch.cfloat, generator=torch.Generator().manual_seed(0))
@@ -129,7 +133,10 @@ def reconstruct(
         shape=shape,
     )
     draws = count(draws, "draws", 2) if uncertainty else 0
-    return _solve_stack(stack, prior, draws, Processes.of(distributed), callbacks)
+    kept = Checkpoints(
+        checkpoints if len(stack) > 1 else None, [*vars(stack).values(), prior, draws]
+    )
+    return _solve_stack(stack, prior, draws, Processes.of(distributed), kept, callbacks)
 
 
 def _solve_stack(
@@ -137,6 +144,7 @@ def _solve_stack(
     prior: str,
     draws: int,
     processes: Processes,
+    kept: Checkpoints,
     callbacks: Sequence[Callback] = (),
 ) -> Reconstruction:
     occupied = stack.occupied()
@@ -153,11 +161,16 @@ def _solve_stack(
         for indices in stack.batches(own):
             for callback in callbacks:
                 callback.on_slices(indices, len(own))
-            part = _solve(stack, indices, (len(indices),), prior, draws, callbacks)
-            for name, values in fields.items():
-                values[list(indices)] = getattr(part, name)
-            failures += not part.converged
-            del part
+            name = "slices-" + "-".join(map(str, (indices[0], indices[-1], len(indices))))
+            if kept.has(name):
+                part = kept.load(name, real.device)
+            else:
+                part = vars(_solve(stack, indices, (len(indices),), prior, draws, callbacks))
+                part = {key: part[key] for key in (*fields, "converged")}
+                kept.save(name, part)
+            for key, values in fields.items():
+                values[list(indices)] = part[key]
+            failures += not part["converged"]
     whole: dict[str, Any] = {"std": None} | {
         name: processes.sum(values).reshape(*stack.batch, *values.shape[1:])
         for name, values in fields.items()

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchslm._checkpoints import Checkpoints
 from torchslm._tensors import Shape
 from torchslm.callbacks import Round
 from torchslm.design import Plan
@@ -49,11 +50,13 @@ class Pool:
         return indices.reshape(self.available.shape).roll(steps, axes).flatten()[list(chosen)]
 
 
-def run(training: Training, pool: Pool, start: Sequence[int], total: int) -> Plan:
+def run(
+    training: Training, pool: Pool, start: Sequence[int], total: int, kept: Checkpoints
+) -> Plan:
     """Add to the candidates in `start` until there are `total`."""
-    chosen, history = list(start), []
     counts = _schedule(len(start), total, _GROWTH if len(pool.axes) > 1 else 0)
-    for index, count in enumerate(counts):
+    chosen, history = _resumed(training, pool, counts, kept) or (list(start), [])
+    for index, count in list(enumerate(counts))[len(history) :]:
         started, mask = time.perf_counter(), pool.mask(chosen)
         free = pool.available & ~mask
         scores = training.scores(pool.spread(mask), pool.axes).masked_fill(~free, -torch.inf)
@@ -74,6 +77,15 @@ def run(training: Training, pool: Pool, start: Sequence[int], total: int) -> Pla
             seconds=time.perf_counter() - started,
         )
         history.append(record)
+        if kept:
+            state = {
+                "chosen": chosen,
+                "history": list(map(vars, history)),
+                "fits": training.state(),
+            }
+            kept.save(_name(training, index), state)
+            # Another process may still be a round behind.
+            kept.discard(_name(training, index - 2))
         for callback in training.callbacks:
             callback.on_round(record)
     return Plan(
@@ -82,6 +94,24 @@ def run(training: Training, pool: Pool, start: Sequence[int], total: int) -> Pla
         converged=all(record.converged for record in history),
         history=tuple(history),
     )
+
+
+def _resumed(
+    training: Training, pool: Pool, counts: list[int], kept: Checkpoints
+) -> tuple[list[int], list[Round]] | None:
+    """The choices and the history up to the last round that every process has kept."""
+    own = {index for index in range(len(counts)) if kept.has(_name(training, index))}
+    common = own.intersection(*training.processes.gather(own))
+    if not common:
+        return None
+    last = max(common)
+    state = kept.load(_name(training, last), pool.available.device)
+    training.restore(state["fits"], pool.spread(pool.mask(state["chosen"][: -counts[last]])))
+    return state["chosen"], [Round(**record) for record in state["history"]]
+
+
+def _name(training: Training, index: int) -> str:
+    return f"round-{index}-process-{training.processes.rank}-of-{training.processes.size}"
 
 
 def _schedule(chosen: int, total: int, growth: float) -> list[int]:

@@ -14,6 +14,7 @@ from torchslm.mri.scan import Scan
 from torchslm.operators.nufft import require_trajectory
 
 _SMALLEST = 4
+_MOST_PIXELS = 512**3
 # Pixels times coils that are solved together. A CPU gains nothing once they outgrow its cache.
 _BATCH_SIZES = {"cpu": 2**16, "other": 2**22}
 
@@ -63,6 +64,10 @@ class Stack:
         else:
             trajectory = like(as_float(trajectory), kspace).detach()
             samples, shape = tuple(trajectory.shape[:-1]), _off_grid(kspace, trajectory, shape)
+        if math.prod(shape) > _MOST_PIXELS:
+            raise ValueError(
+                f"an image of shape {shape} is over the limit of {_MOST_PIXELS:,} pixels"
+            )
         if kspace.ndim == len(samples):
             kspace = kspace[None]
         batch, coils = tuple(kspace.shape[: -len(samples) - 1]), kspace.shape[-len(samples) - 1]

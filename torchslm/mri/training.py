@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -16,6 +17,7 @@ from torchslm.mri.preparation import prepare
 from torchslm.mri.scan_model import ScanModel
 from torchslm.mri.stack import Stack
 from torchslm.solvers import DoubleLoop, Posterior
+from torchslm.solvers.state import restored, state_of
 from torchslm.variances import Sampling
 
 SCORES = ("observed", "error", "information")
@@ -92,6 +94,19 @@ class Training:
         """
         parts = (of(batch).double().sum(0) for batch in self.batches)
         return self.processes.sum(add_all([self.reference.new_zeros(shape), *parts]))
+
+    def state(self) -> list[dict[str, Any] | None]:
+        """The posteriors, which the next round starts from."""
+        return [
+            None if batch.posterior is None else state_of(batch.posterior) for batch in self.batches
+        ]
+
+    def restore(self, states: list[dict[str, Any] | None], mask: Tensor) -> None:
+        """Take up the `state` after a fit to `mask`."""
+        for batch, state in zip(self.batches, states, strict=True):
+            fit = batch.whole.within(mask)
+            if state is not None:
+                batch.posterior = restored(fit.model(batch.terms), fit.scan.kspace, state)
 
     def converged(self) -> bool:
         """Whether every fit since the last call converged, on every process."""

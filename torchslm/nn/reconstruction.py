@@ -102,7 +102,7 @@ class Reconstruction(Module):
     def _terms(self, shape: Sequence[int], has_phase: Tensor) -> list[Term]:
         shape, one = tuple(shape), torch.ones_like(has_phase)
         terms = PRIORS[self.prior](shape, one) if isinstance(self.prior, str) else self.prior(shape)
-        return [*terms, nearly_real(shape, one, has_phase)]
+        return [term.to(one.device) for term in (*terms, nearly_real(shape, one, has_phase))]
 
 
 def _adapted(term: Term, scale: Tensor, offset: Tensor | None, local: Tensor | None) -> Term:

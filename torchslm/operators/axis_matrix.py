@@ -1,6 +1,5 @@
 """A banded matrix applied along one axis."""
 
-import math
 from typing import Any
 
 import numpy as np
@@ -32,22 +31,16 @@ class AxisMatrix(nn.Module):
 
     def forward(self, x: Tensor, axis: int) -> Tensor:
         """`axis` is counted from the end."""
-        if axis == -1:
-            if x.ndim == 1:
-                return self.forward(x[:, None], -2)[:, 0]
-            return self.forward(x.mT, -2).mT
-        table = x.resolve_conj().resolve_neg().contiguous()
+        table = x.movedim(axis, 0).resolve_conj().resolve_neg().contiguous()
         table = torch.view_as_real(table) if x.is_complex() else table
-        size, items = x.shape[axis], math.prod(x.shape[:axis])
-        item = torch.arange(items, device=x.device)[:, None]
         sums, *_ = torch.embedding_bag(
-            table.view(items * size, -1),
-            self.sources.to(x.device).add(item, alpha=size).view(-1),
-            self.starts.to(x.device).add(item, alpha=len(self.sources)).view(-1),
-            per_sample_weights=like(self.weight_bits.view(torch.float64), x).repeat(items),
+            table.view(len(table), -1),
+            self.sources.to(x.device),
+            self.starts.to(x.device),
+            per_sample_weights=like(self.weight_bits.view(torch.float64), x),
         )
-        sums = sums.view(*x.shape[:axis], len(self.starts), *table.shape[x.ndim + axis + 1 :])
-        return torch.view_as_complex(sums) if x.is_complex() else sums
+        sums = sums.view(len(self.starts), *table.shape[1:])
+        return (torch.view_as_complex(sums) if x.is_complex() else sums).movedim(0, axis)
 
 
 class Separable(nn.Module):

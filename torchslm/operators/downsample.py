@@ -32,6 +32,7 @@ class Downsample(KernelOperator):
         pairs = zip(shape, factors, strict=True)
         matrices = [_blocks(size, count(step, "factor"), average) for size, step in pairs]
         super().__init__(shape, [matrix.shape[0] for matrix in matrices])
+        self.factor, self.average = tuple(factors), average
         self._stage = Separable(dict(enumerate(matrices, start=-len(shape))))
 
     def _forward(self, x: Tensor) -> Tensor:

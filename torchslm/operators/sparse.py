@@ -34,6 +34,10 @@ class SparsePattern(Module):
         self._store("rows", rows[order])
         self._store("column_starts", _starts(columns[order], width))
 
+    def places(self) -> list[Tensor]:
+        """The row and the column of each entry, in the order of the values."""
+        return [self.rows[self.column_order.argsort()], self.columns]
+
     def multiply(self, values: Tensor, x: Tensor, *, transpose: bool) -> Tensor:
         """Apply the matrix with these `values`, or its transpose, along the last axis of `x`."""
         if values.is_complex():

@@ -105,7 +105,7 @@ class DoubleLoop:
                 break
         assert inner is not None
         assert covariance is not None
-        return log.posterior(inner, covariance, residual, self.tol)
+        return log.posterior(inner, covariance, estimator, residual, self.tol)
 
     def _inner_tol(self, change: Tensor) -> Tensor:
         return (change.clamp_max(0.5) / 5).clamp_min(self.tol)

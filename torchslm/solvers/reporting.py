@@ -14,7 +14,7 @@ from torchslm._tensors import add_all
 from torchslm.callbacks import Callback, Iteration
 from torchslm.solvers.newton import InnerSolution
 from torchslm.solvers.results import Posterior
-from torchslm.variances.base import Covariance
+from torchslm.variances.base import Covariance, Estimator
 
 _PATIENCE = 10
 
@@ -95,7 +95,12 @@ class Log:
         return (len(marks) - 1 - marks.argmin(0)).amin(0) >= _PATIENCE
 
     def posterior(
-        self, inner: InnerSolution, covariance: Covariance, residual: Tensor, tol: float
+        self,
+        inner: InnerSolution,
+        covariance: Covariance,
+        estimator: Estimator,
+        residual: Tensor,
+        tol: float,
     ) -> Posterior:
         problem, space = covariance.precision.problem, covariance.space
         last = self.history[-1]
@@ -120,5 +125,6 @@ class Log:
             _z=covariance.z,
             _widths=inner.widths,
             _covariance=covariance,
+            _estimator=estimator,
             _log_fit=log_fit,
         )

@@ -18,7 +18,7 @@ from torchslm.model.term import require_operator
 from torchslm.operators import LinearOperator, Matrix, Real
 from torchslm.potentials.bounds import Width
 from torchslm.solvers.gradients.posterior import log_partition_change
-from torchslm.variances.base import Covariance
+from torchslm.variances.base import Covariance, Estimator
 from torchslm.variances.directions import leading_directions
 
 
@@ -64,6 +64,7 @@ class Posterior(Prediction):
     _z: list[Tensor] = field(repr=False)
     _widths: list[Width] = field(repr=False)
     _covariance: Covariance = field(repr=False)
+    _estimator: Estimator = field(repr=False)
     _log_fit: Tensor = field(repr=False)
     """`log_partition` without its −log|A|/2."""
     _tracked: Problem | None = field(default=None, repr=False)

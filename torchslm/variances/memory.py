@@ -2,6 +2,7 @@
 
 import math
 import os
+from importlib import import_module
 
 import torch
 
@@ -18,6 +19,9 @@ def require_memory(space: Space, numbers: int, what: str) -> None:
         available = torch.cuda.get_device_properties(device).total_memory
     elif hasattr(os, "sysconf"):
         available = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+        resource = import_module("resource")
+        cap = resource.getrlimit(resource.RLIMIT_AS)[0]
+        available = available if cap == resource.RLIM_INFINITY else min(available, cap)
     else:
         available = _ASSUMED_BYTES
     if needed > available:

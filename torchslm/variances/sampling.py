@@ -48,7 +48,14 @@ class Sampling(Estimator):
 class Draws(Covariance):
     is_sampled = True
 
-    def __init__(self, precision: Precision, settings: Sampling, previous: "Draws | None") -> None:
+    def __init__(
+        self,
+        precision: Precision,
+        settings: Sampling,
+        previous: "Draws | None",
+        solved: Tensor | None = None,
+    ) -> None:
+        """`solved` are the draws of an earlier run on this same matrix."""
         super().__init__(precision)
         space, blocks = self.space, precision.problem.blocks
         self.method = f"sampling, {settings.draws} draws"
@@ -66,19 +73,8 @@ class Draws(Covariance):
                 for shape, block in zip(shapes, blocks, strict=True)
             ]
 
-        atol = settings.tol * precision.preconditioner.prior_norm
-        self.chunks: list[Tensor] = []
-        starts = [] if previous is None else previous.chunks
-        if starts and len(starts[0]) != min(space.chunk, settings.draws):
-            starts = list(torch.cat(starts).split(space.chunk))
-        for index, noise in enumerate(self._noise_chunks()):
-            start = starts[index] if starts else None
-            rhs = precision.colour(noise, start)
-            solution = precision.solve(rhs, atol=atol, max_iter=settings.max_iter)
-            self.chunks.append(solution.value if start is None else solution.value.add_(start))
-            self.converged = self.converged & solution.converged.all(0)
-            self.steps = max(self.steps, solution.steps)
         self.rank, self._settings = settings.draws, settings
+        self.chunks = self._solve(previous) if solved is None else list(solved.split(space.chunk))
         self._probes = settings.probes or max(2, settings.draws // 8)
         self.log_det_method = f"stochastic Lanczos quadrature, {self._probes} probes"
         if settings.probes == 0:
@@ -86,6 +82,21 @@ class Draws(Covariance):
             self.log_det_method = "the preconditioner's determinant, a rough upper estimate"
         else:
             self.log_det = self.best_log_det
+
+    def _solve(self, previous: "Draws | None") -> list[Tensor]:
+        precision, settings, chunks = self.precision, self._settings, []
+        atol = settings.tol * precision.preconditioner.prior_norm
+        starts = [] if previous is None else previous.chunks
+        if starts and len(starts[0]) != min(self.space.chunk, settings.draws):
+            starts = list(torch.cat(starts).split(self.space.chunk))
+        for index, noise in enumerate(self._noise_chunks()):
+            start = starts[index] if starts else None
+            rhs = precision.colour(noise, start)
+            solution = precision.solve(rhs, atol=atol, max_iter=settings.max_iter)
+            chunks.append(solution.value if start is None else solution.value.add_(start))
+            self.converged = self.converged & solution.converged.all(0)
+            self.steps = max(self.steps, solution.steps)
+        return chunks
 
     @cached_property
     def best_log_det(self) -> Tensor:

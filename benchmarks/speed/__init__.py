@@ -1,0 +1,1 @@
+"""The speed benchmark, which writes docs/speed.md. Each module makes one section."""

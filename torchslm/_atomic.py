@@ -1,0 +1,35 @@
+"""Writing a file so that it is either whole or as it was."""
+
+import io
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import torch
+
+PARTIAL = ".partial-"
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """Yield a temporary path with the same suffix, which becomes `path` if the block succeeds."""
+    temporary = path.with_name(f"{PARTIAL}{os.getpid()}-{path.name}")
+    try:
+        yield temporary
+        with temporary.open("rb+") as file:
+            os.fsync(file.fileno())
+        temporary.replace(path)
+    except OSError as error:
+        raise OSError(f"{path}: cannot be written: {error.strerror or error}") from error
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def save_tensors(path: Path, value: Any) -> None:
+    # By way of memory, since `torch.save` hides a full disk behind an error of its own.
+    buffer = io.BytesIO()
+    torch.save(value, buffer)
+    with replacing(path) as partial:
+        partial.write_bytes(buffer.getbuffer())
