@@ -13,8 +13,14 @@ from torchslm.cli.arguments import parser
 PACKAGE = Path(torchslm.__file__).parent
 PINNED = Path(__file__).with_name("public.txt")
 # A module may import from those before it. Private helpers come before all of them.
-LAYERS = "callbacks operators potentials linalg model variances solvers design learning mri nn io monitor adapters cli __main__".split()
-PUBLIC = "callbacks operators potentials variances design learning mri mri.masks mri.trajectories nn io monitor adapters.deepinv adapters.fastmri adapters.mrpro".split()
+LAYERS = """
+callbacks operators potentials linalg model variances solvers design learning mri nn io monitor
+adapters cli __main__
+""".split()
+PUBLIC = """
+callbacks operators potentials variances design learning mri mri.masks mri.trajectories nn io
+monitor adapters.deepinv adapters.fastmri adapters.mrpro
+""".split()
 
 
 def layer(name):
@@ -66,7 +72,8 @@ def surface():
     for name, command in parser()._subparsers._group_actions[0].choices.items():
         for action in command._actions:
             choices = "|".join(action.choices or ())
-            yield f"torchslm {name} {(action.option_strings or [action.dest])[-1]} {choices}".strip()
+            flag = (action.option_strings or [action.dest])[-1]
+            yield f"torchslm {name} {flag} {choices}".strip()
 
 
 def test_the_public_surface_is_the_pinned_one():

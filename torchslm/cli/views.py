@@ -38,7 +38,7 @@ def fully_sampled_image(scan: ScanFile) -> Tensor | None:
     for index, image in enumerate(truth):
         given = stack[index]
         coils = mri.to_image(given.scan.kspace, volume=volume)
-        image += coils.cdouble().norm(dim=0)
+        image += coils.to(torch.complex128).norm(dim=0)
         if given.maps is not None:
             gain = given.maps.norm(dim=0)
             image.copy_(torch.where(gain > 0, image / gain, 0))

@@ -5,6 +5,7 @@ import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import torch
 from torch.utils.data import Dataset
 
 from torchslm._tensors import as_tensor
@@ -52,7 +53,7 @@ class SliceDataset(Dataset):
         if self._counts[file]:
             with hdf5.opened(locate(self.paths[file])[0]) as opened:
                 contents = fastmri.read(opened, place)
-            kspace = as_tensor(contents.array).cfloat()
+            kspace = as_tensor(contents.array).to(torch.complex64)
             given = Stack.of(kspace.reshape(-1, *kspace.shape[-2:]), contents.mask)[0]
         else:
             given = Stack.of(**self._whole(file).arguments)[place]

@@ -22,7 +22,7 @@ def echo_shift(scan: Scan) -> Shape:
     shifts = []
     for axis, size in enumerate(scan.shape):
         shift = size // 2 - peak[axis]
-        line = mask[(*peak[:axis], slice(None), *peak[axis + 1 :])]
+        line = mask.movedim(axis, -1)[tuple(peak[:axis] + peak[axis + 1 :])]
         stays = abs(shift) <= NEAR and _reach(line) >= _reach(line.roll(shift))
         shifts.append(0 if stays and _reach(line) < size // 4 else shift)
     return tuple(shifts)

@@ -109,7 +109,7 @@ class LinearOperator(Module):
         return None
 
     def _add_weighted_normal(self, weight: Tensor, x: Tensor, out: Tensor) -> bool:
-        """Add Aᴴ diag(weight) A x to `out` in one pass, if there is such a form. It has no graph."""
+        """Add Aᴴ diag(weight) A x to `out` in one pass, with no graph, if there is such a form."""
         return False
 
     def _input_phase(self) -> Tensor | None:

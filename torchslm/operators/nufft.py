@@ -73,7 +73,7 @@ class NUFFT(LinearOperator):
             list(range(-len(self._grid), 0)),
             like(self._kernel, x) / 2 ** len(self._grid),
         )
-        parts = []
+        parts: list[Tensor] = []
         for halves in itertools.product((0, 1), repeat=len(axes)):
             wave = _half_step(self._grid, halves, x)
             spectrum = torch.fft.fftn(x * wave, dim=axes)
@@ -154,7 +154,7 @@ def _finufft(name: str, trajectory: Tensor, data: Tensor, *grid: Shape, isign: i
     threads = {"nthreads": torch.get_num_threads()} if data.device.type == "cpu" else {}
     return transform(
         points.reshape(-1, points.shape[-1]).T.contiguous(),
-        data.cdouble().resolve_conj().contiguous(),
+        data.to(torch.complex128).resolve_conj().contiguous(),
         *grid,
         isign=isign,
         modeord=0,

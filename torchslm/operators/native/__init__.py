@@ -67,7 +67,8 @@ def run(
     assert (out.shape, out.dtype, out.is_contiguous(), out.is_cpu) == (x.shape, x.dtype, True, True)
     assert x.shape[-len(shape) :] == shape
     count, parts = math.prod(shape), 2 if x.is_complex() else 1
-    items, weights = x.numel() // count, (1, 0, 0)
+    items = x.numel() // count
+    weights: Shape = (1, 0, 0)
     bank = x.real if bank is None else bank.to("cpu", real).contiguous()
     pairs = 0 if task == Task.DIFFERENCES_NORMAL else len(bank)
     if weight is not None:
