@@ -2,6 +2,7 @@
 
 from torchslm import callbacks, design, learning, mri, nn, operators, potentials, variances
 from torchslm._checks import ConvergenceWarning
+from torchslm._version import __version__ as __version__
 from torchslm.model import SparseLinearModel, Term
 from torchslm.solvers import (
     ARD,
@@ -14,8 +15,6 @@ from torchslm.solvers import (
     Prediction,
     Samples,
 )
-
-__version__ = "0.1.0"
 
 __all__ = [
     "ARD",

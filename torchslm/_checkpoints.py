@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from torchslm._atomic import save_tensors
+from torchslm._version import __version__
 
-# Part of every fingerprint, so that a checkpoint from other code is never taken up. It must change
-# with the meaning of what is stored, or with any default that changes a result.
+# Both versions are part of every fingerprint, so that other code's checkpoints are never taken up.
 FORMAT_VERSION = 1
 SUFFIX = ".checkpoint"
 
@@ -26,7 +26,7 @@ class Checkpoints:
     def __init__(self, folder: str | os.PathLike[str] | None, inputs: Iterable[Any]) -> None:
         self._folder = None if folder is None else Path(folder)
         if self._folder is not None:
-            self._prefix = _fingerprint([FORMAT_VERSION, *inputs])
+            self._prefix = _fingerprint([FORMAT_VERSION, __version__, *inputs])
             self._folder.mkdir(parents=True, exist_ok=True)
 
     def __bool__(self) -> bool:
@@ -61,7 +61,7 @@ def _fingerprint(inputs: Iterable[Any]) -> str:
         if not isinstance(value, Tensor):
             digest.update(f"{value!r};".encode())
             continue
-        digest.update(f"{value.dtype}{tuple(value.shape)};".encode())
+        digest.update(f"{value.device.type}{value.dtype}{tuple(value.shape)};".encode())
         # Part by part, since a broadcast tensor would be large if it were made dense.
         for part in value if value.ndim > 2 else [value]:
             digest.update(part.numpy(force=True).tobytes())

@@ -47,15 +47,15 @@ class Processes:
 
     @contextmanager
     def together(self) -> Iterator[None]:
-        """Bad input on any process raises on all, so that none waits for a result in vain."""
+        """A failure on any process raises on all, so that none waits for a result in vain."""
         if self.size == 1:
             yield
             return
-        failure = None
         try:
             yield
-        except ValueError as error:
-            failure = error
-        for message in self.gather(None if failure is None else str(failure)):
+        except Exception as error:
+            self.gather(str(error))
+            raise
+        for rank, message in enumerate(self.gather(None)):
             if message is not None:
-                raise ValueError(message) from failure
+                raise ValueError(f"in process {rank}: {message}")

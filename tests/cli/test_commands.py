@@ -106,3 +106,8 @@ def test_the_module_exits_with_the_commands_status():
     command = [sys.executable, "-m", "torchslm", "reconstruct", "none.npy", "--out", "out"]
     result = subprocess.run(command, capture_output=True, text=True, check=False)
     assert (result.returncode, result.stderr) == (1, "torchslm: error: none.npy: no such file\n")
+
+
+def test_a_mask_of_rows_and_columns_is_not_taken_for_lines(folder):
+    np.save("m.npy", MASK & line_mask(24)[:, None])
+    assert run("reconstruct k.npy --mask m.npy", folder)["error_by_lines"] == {}

@@ -42,7 +42,7 @@ def test_a_stopped_design_resumes_to_the_same_result(folder, stop, status):
     script = "import signal, sys; signal.signal(2, signal.default_int_handler)\n"
     script += f"from torchslm.cli import main; sys.exit(main({[*DESIGN, 'out']}))"
     with subprocess.Popen([sys.executable, "-c", script], stderr=subprocess.PIPE, text=True) as job:
-        while job.poll() is None and not list(folder.glob("out/checkpoints/[0-9a-f]*")):
+        while job.poll() is None and not list(folder.glob("out/checkpoints/design/[0-9a-f]*")):
             time.sleep(0.01)
         job.send_signal(stop)
         message = job.communicate(timeout=60)[1]

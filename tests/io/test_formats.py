@@ -180,3 +180,12 @@ def test_a_missing_extra_names_its_install_command(monkeypatch):
     monkeypatch.setitem(sys.modules, "h5py", None)
     with pytest.raises(ImportError, match=r'pip install ".\[formats\]"'):
         read_array("a.h5")
+
+
+def test_a_home_made_h5_in_fft_order_with_a_mask_of_rows():
+    kspace, rows = noisy_kspace(20, 20), np.abs(np.arange(20) - 11)[:, None] < 6
+    with h5py.File("a.h5", "w") as file:
+        file["kspace"], file["mask"] = np.fft.ifftshift(kspace)[None], np.fft.ifftshift(rows)
+    scan = read_scan("a.h5")
+    close(scan.kspace[0, 0], kspace)
+    assert np.array_equal(scan.mask, rows)

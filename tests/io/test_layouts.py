@@ -186,3 +186,34 @@ def test_our_parsers_accept_or_refuse_random_text_cleanly(parse, pieces):
             # A message from inside Python would not name the cause.
             assert not any(word in str(error) for word in ("literal", "digits", "convert"))  # noqa: PT017
     assert accepted > 10
+
+
+@pytest.mark.parametrize(
+    ("axes", "order", "turn"),
+    [
+        ("col,row,coil,slice", (3, 2, 1, 0), lambda m: m[0, 0].T),
+        ("row,col,coil,slice", (2, 3, 1, 0), lambda m: m.expand(2, 3, -1, -1).permute(2, 3, 1, 0)),
+        ("slice,coil,row,col", (0, 1, 2, 3), lambda m: m[0].expand(2, -1, -1)),
+    ],
+)
+def test_a_mask_has_the_axes_of_its_scan(axes, order, turn):
+    kspace, mask = noisy_kspace(20, 20).expand(2, 3, -1, -1), randn(1, 1, 20, 20) > 0
+    found = read(kspace.permute(order), axes=axes, mask=turn(mask)).mask
+    assert torch.equal(found.expand_as(kspace), mask.expand_as(kspace))
+
+
+def test_barts_pattern_of_rows_for_a_phase_encode_plane(folder):
+    for name, array in (("k", noisy_kspace(20, 20)[None]), ("p", MASK.reshape(1, 20, 1))):
+        cfl.write_dimensions(folder / name, array.numpy())
+    assert torch.equal(read_scan("k.cfl", mask="p.cfl").mask, MASK.reshape(1, 1, 20, 1))
+
+
+def test_a_mask_across_the_measured_lines_is_noticed():
+    with pytest.warns(UserWarning, match="--line-axis"):
+        read(noisy_kspace(20, 20) * MASK[:, None], mask=MASK)
+
+
+def test_a_bright_rim_does_not_pass_for_a_wrapped_image():
+    radius = torch.linspace(-1, 1, 48)[:, None].hypot(torch.linspace(-1, 1, 48))
+    image = (radius < 0.9) * (0.3 + 0.7 * (radius > 0.7))
+    close(read(torch.fft.fft2(image, norm="ortho")).kspace[0, 0], mri.to_kspace(image), 1e-5)

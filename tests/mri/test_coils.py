@@ -131,3 +131,19 @@ def test_on_cuda():
 def test_bad_input_is_named(options, message):
     with pytest.raises(ValueError, match=message):
         image(**options)
+
+
+def test_a_slices_std_does_not_depend_on_the_coils_of_its_neighbour():
+    several = coil_kspace(8, 20, 18, 0.05)
+    one = torch.cat([coil_kspace(1, 20, 18, 0.05), 0 * several[1:]])
+    mask = mri.masks.equispaced(18, 10, center=7)
+    close(
+        mri.reconstruct(torch.stack([one, several]), mask).std[0],
+        mri.reconstruct(one, mask).std,
+        1e-2,
+    )
+
+
+def test_data_that_no_maps_explain_is_reported():
+    with pytest.warns(UserWarning, match="unexplained.*may hold slices"):
+        image(mri.to_kspace(TRUTH * (1 + randn(4, 40, 36).float() / 3)), noise_std=0.01)

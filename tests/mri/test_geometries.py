@@ -146,3 +146,8 @@ def test_rows_of_zeros_are_no_measurements(rows):
 def test_bad_input_is_named(options, message):
     with pytest.raises(ValueError, match=message):
         image(KSPACE, **options)
+
+
+def test_a_plain_fft_is_noticed():
+    with pytest.warns(UserWarning, match="looks wrapped"):
+        image(torch.fft.fft2(mri.to_image(KSPACE)))

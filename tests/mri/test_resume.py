@@ -37,7 +37,7 @@ def test_a_design_resumes_to_the_same_scores(tmp_path, design, sizes, score):
     assert torch.equal(found.order, expected.order)
     for a, b in zip(found.history, expected.history, strict=True):
         assert torch.equal(a.scores, b.scores)
-    assert len(list(tmp_path.iterdir())) == 2
+    assert len(list(tmp_path.iterdir())) == 1
 
 
 def test_a_stack_resumes_and_never_takes_another_inputs_slices(tmp_path, monkeypatch):

@@ -110,7 +110,9 @@ def test_data_consistency_solves_its_normal_equations():
         rows.T @ rows + weight * torch.eye(128).double(), rows.T @ data + weight * start
     )
     close(
-        layer(torch.view_as_real(image), torch.view_as_real(kspace), mask[:, None], maps).flatten(),
+        layer(
+            torch.view_as_real(image), torch.view_as_real(kspace), mask[None, :, None], maps
+        ).flatten(),
         expected,
     )
     assert layer(image[None], kspace, mask, maps).shape == (1, 8, 8)
@@ -183,7 +185,7 @@ def test_on_cuda():
     [
         ({"mask": MASKS[:, 0]}, "coils share their mask|does not broadcast"),
         ({"mask": torch.ones(7)}, "mask of shape"),
-        ({"mask": MASKS & False}, "every measured sample"),
+        ({"mask": MASKS & False}, "mask of an item is empty"),
         ({"center": TRUTH}, "center has shape"),
         ({"weight": -torch.ones(24, 20)}, "weight must be positive"),
         ({"noise_std": torch.ones(3)}, "noise_std must be a number"),
@@ -194,3 +196,31 @@ def test_on_cuda():
 def test_bad_input_is_named(options, message):
     with pytest.raises(ValueError, match=message):
         Reconstruction()(**{"kspace": KSPACE, "mask": MASKS} | options)
+
+
+def test_the_scale_and_the_support_of_the_maps():
+    kspace, maps, mask = coil_kspace(3, 24, 20), coil_maps(3, 24, 20), line_mask(20)
+    layer = Reconstruction()
+    for found, expected in zip(
+        layer(kspace, mask, 20 * maps), layer(kspace, mask, maps), strict=True
+    ):
+        close(20 * found, expected, 1e-3)
+    image, std = layer(kspace, mask, (maps * (TRUTH != 0)).requires_grad_())
+    assert not image[TRUTH == 0].any()
+    assert mri.error(image, TRUTH) < 0.1
+    assert torch.autograd.grad((image.real + std).sum(), layer.log_weights)[0].isfinite().all()
+
+
+def test_padding_is_no_measurement_and_a_faint_mask_leaks_nothing():
+    layer, held = Reconstruction(), (torch.arange(20) > 4) & (torch.arange(24) > 3)[:, None]
+    close(layer(KSPACE * held, MASKS)[0], layer(KSPACE, MASKS & held)[0], 1e-5)
+    close(layer(KSPACE, MASKS.float().clamp_min(1e-6))[0], layer(KSPACE, MASKS)[0], 1e-2)
+
+
+def test_an_empty_item_gives_zeros_and_leaves_the_others():
+    layer = Reconstruction()
+    image, std = layer(torch.stack([0 * KSPACE[0], KSPACE[1]]), MASKS)
+    assert not image[0].any()
+    assert not std[0].any()
+    close(image[1], layer(KSPACE[1], MASKS[1])[0], 1e-3)
+    assert torch.autograd.grad((image.real + std).sum(), layer.log_weights)[0].isfinite().all()

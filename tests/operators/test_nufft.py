@@ -73,6 +73,8 @@ def test_the_toeplitz_kernel_never_goes_stale():
         ),
         lambda: setattr(operator, "trajectory", torch.nn.Parameter(points(9, 2, seed=3))),
         lambda: operator.trajectory.data.mul_(0.5),
+        lambda: setattr(operator, "trajectory", torch.nn.Parameter(points(9, 2), False)),
+        lambda: operator.trajectory.mul_(0.5),
     ):
         change()
         close(operator.normal(x), operator.adjoint(operator(x)))

@@ -141,9 +141,8 @@ def test_running_out_of_iterations_is_reported():
 
 
 def test_a_stall_ends_the_solve_and_is_reported():
-    model, y = imaging(8, torch.complex64)
-    with pytest.warns(ConvergenceWarning, match="stalled.*double precision"):
-        posterior = DoubleLoop(tol=1e-12)(model, y)
+    with pytest.warns(ConvergenceWarning, match="stalled.*more accurate variances"):
+        posterior = DoubleLoop(variances=Lanczos(20), tol=1e-6)(*imaging(8))
     assert not posterior.converged
     assert len(posterior.history) < 100
 

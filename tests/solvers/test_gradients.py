@@ -65,7 +65,7 @@ INPUTS = {
     "noise map": (0.5 + randn(2, 3).abs() / 5, lambda t: complex_(noise=t)),
     "tau map": (2.5 + randn(2, 3).abs(), lambda t: complex_(tau=t)),
     "groups": (number([2.0, 4.0]), lambda t: real(Laplace(t), groups=[0, 1, 1, 0])),
-    "nu": (number(4.0), lambda t: real(StudentT(6.0, t))),
+    "nu": (number(4.0), lambda t: real(StudentT(1.0, t), y=20 * Y, noise=2.0)),
     "power": (number(1.5), lambda t: real(ExponentialPower(2.0, t))),
     "sech2": (number(2.0), lambda t: real(Sech2(t))),
     "mixture": (number([0.5, 0.4]), lambda t: real(Mixture([Gaussian(1.0), Gaussian(2.0)], t))),
@@ -87,7 +87,7 @@ INPUTS = {
         randn(2, 2, 3, dtype=C),
         lambda t: complex_(Coils(t), randn(2, 2, 3, dtype=C, seed=5)),
     ),
-    "soft mask": (randn(3), lambda t: complex_(Fourier((2, 3), t.sigmoid()))),
+    "soft mask": (randn(3), lambda t: complex_(Fourier((2, 3), t.sigmoid()), 3 * K)),
     "trajectory": (randn(7, 2).sin() / 2, lambda t: complex_(NUFFT((2, 3), t), randn(7, dtype=C))),
     "captured": (
         number(1.3),

@@ -47,7 +47,7 @@ def _outside_cause(error: Exception) -> str | None:
     """What to say if memory or another process failed. Torch gives neither a type of its own."""
     text = str(error).lower()
     if isinstance(error, MemoryError) or "allocate memory" in text or "out of memory" in text:
-        return "out of memory; try fewer --virtual-coils, or fewer slices in a file"
+        return "out of memory; try fewer slices or coils at a time"
     if any(word in text for word in ("gloo", "nccl", "connection")) and "RANK" in os.environ:
         return f"another process has died or cannot be reached; {_RESUME}"
     return None

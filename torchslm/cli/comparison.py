@@ -5,6 +5,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchslm import mri
 from torchslm.cli.views import fully_sampled_image, selecting
@@ -40,8 +41,12 @@ def line_curves(
     scan: ScanFile, own: Masks, center: int, axis: int, options: dict[str, Any]
 ) -> dict[str, Curve]:
     width, counts = scan.shape[axis], list(next(iter(own.values())))
+    # Like a design, a baseline spends no lines on padding.
+    held = scan.kspace.ne(0) if scan.acquired is None else scan.acquired.expand_as(scan.kspace)
+    places = held.any(1)[0].any(-3 - axis).nonzero()
+    margin = min(int(places.min()), width - 1 - int(places.max()), (width - max(counts)) // 2)
     baselines = {
-        name: {lines: make(width, lines, center) for lines in counts}
+        name: {n: pad(make(width - 2 * margin, n, center), (margin, margin)) for n in counts}
         for name, make in BASELINES.items()
     }
     return _curves(scan, own | baselines, (width,) if axis == -1 else (width, 1), options)

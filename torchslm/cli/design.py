@@ -23,12 +23,12 @@ _STARTS = {"lines": 32, "points": 24, "readouts": 4}
 def run(arguments: Namespace, worker: Worker) -> None:
     if arguments.command == "demo":
         name, scan = "A real MR slice with simulated phase and noise", inputs.demo(worker.device)
-        folder = Folder(arguments.out, worker, [], [])
+        folder = Folder(arguments.out, "demo", worker, [])
         folder.say(f"{name}: designing 64 of 256 lines, then reconstructing from them.")
     else:
         name = arguments.input[0].name + " and others" * (len(arguments.input) > 1)
         scan = inputs.read_all(arguments, worker.device)
-        folder = Folder(arguments.out, worker, inputs.paths(arguments), ["mask", "order", "lines"])
+        folder = Folder(arguments.out, "design", worker, inputs.paths(arguments))
     unit = _unit(scan, arguments)
     total = arguments.points if unit == "points" else arguments.lines
     center = _STARTS[unit] if arguments.center is None else arguments.center

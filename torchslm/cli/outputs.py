@@ -21,25 +21,30 @@ from torchslm.monitor import ProgressBar, TensorBoard
 from torchslm.monitor.report import Report
 
 SUMMARY_VERSION = 1
+_STEMS = {
+    "reconstruct": ["image", "std", "reconstruction"],
+    "design": ["mask", "order", "lines"],
+    "demo": [],
+}
 _SUFFIXES = (".npy", ".nii.gz", ".cfl", ".hdr", ".h5", ".txt", ".png")
 
 
 class Folder:
     """The output folder of one command. Each file is replaced whole or not at all."""
 
-    def __init__(
-        self, path: Path, worker: Worker, inputs: Sequence[Path], stems: list[str]
-    ) -> None:
-        """Refuse, before any work is done, if a file named by one of the `stems` is an input."""
+    def __init__(self, path: Path, command: str, worker: Worker, inputs: Sequence[Path]) -> None:
+        """Refuse, before any work is done, if an input has the name of a result."""
         self.path, self.events, self._worker = path, path / "tensorboard", worker
-        self.checkpoints = path / "checkpoints"
-        for target in (path / (stem + end) for stem in [*stems, "report"] for end in _SUFFIXES):
+        self.checkpoints = path / "checkpoints" / command
+        for target in (
+            path / (stem + end) for stem in [*_STEMS[command], "report"] for end in _SUFFIXES
+        ):
             if target.exists() and any(target.samefile(source) for source in inputs):
                 raise ValueError(f"{target} is an input, and would be overwritten; change --out")
         if worker.leads:
             path.mkdir(parents=True, exist_ok=True)
             # What a killed run left half written.
-            for stale in path.glob(f"{PARTIAL}*"):
+            for stale in [*path.glob(f"{PARTIAL}*"), *self.checkpoints.glob(f"{PARTIAL}*")]:
                 shutil.rmtree(stale) if stale.is_dir() else stale.unlink()
 
     def say(self, message: str) -> None:
@@ -92,6 +97,7 @@ class Folder:
             path.unlink()
         with suppress(OSError):
             self.checkpoints.rmdir()
+            self.checkpoints.parent.rmdir()
         self.say(f"Report: {self.path / 'report.png'}")
         self.say(f"Curves: tensorboard --logdir {self.events}")
 

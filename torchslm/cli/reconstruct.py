@@ -19,9 +19,7 @@ from torchslm.mri.masks import central_lines
 
 def run(arguments: Namespace, worker: Worker) -> None:
     scan = inputs.read(arguments.input, arguments, worker.device, arguments.mask)
-    folder = Folder(
-        arguments.out, worker, inputs.paths(arguments), ["image", "std", "reconstruction"]
-    )
+    folder = Folder(arguments.out, "reconstruct", worker, inputs.paths(arguments))
     truth = None if arguments.mask is None else fully_sampled_image(scan)
     options = {name: getattr(arguments, name) for name in ("prior", "noise_std", "virtual_coils")}
     result, summary = reconstruct(folder, scan, truth, distributed=worker.distributed, **options)
@@ -64,9 +62,10 @@ def _beside_baselines(scan: ScanFile, options: dict[str, Any]) -> dict[str, Curv
     if len(scan.shape) == 3 or scan.mask is None or not bool(scan.kspace.any()):
         return {}
     mask = scan.mask.expand_as(scan.kspace)[0, 0]
+    acquired = mask | True if scan.acquired is None else scan.acquired.expand_as(scan.kspace)[0, 0]
     for axis in (-1, -2):
         lines = mask.any(-3 - axis)
-        if bool((mask.any(-1, keepdim=True) & mask.any(-2) == mask).all() & ~lines.all()):
+        if mask.equal(lines.unsqueeze(-3 - axis) & acquired) and not mask.equal(acquired):
             own = {"this mask": {int(lines.sum()): lines}}
             return line_curves(scan, own, central_lines(lines), axis, options)
     return {}

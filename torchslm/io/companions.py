@@ -1,5 +1,7 @@
 """Masks, coil maps and noise scans from files, fitted to the scan that they go with."""
 
+import warnings
+
 import torch
 from torch import Tensor
 
@@ -9,15 +11,14 @@ from torchslm.io.axes import arrange
 from torchslm.io.contents import Contents
 
 
-def mask_for(contents: Contents, samples: Shape, line_axis: str | None) -> Tensor:
-    """A boolean mask that broadcasts against ``(slices, coils, *samples)``.
+def mask_for(contents: Contents, axes: str | None, shape: Shape, line_axis: str | None) -> Tensor:
+    """A boolean mask that broadcasts against `shape`, for a scan whose file had `axes`.
 
     Lines are columns, unless `line_axis` says rows or only rows can be meant.
     """
-    mask = as_tensor(contents.array)
-    if contents.axes is not None:
-        mask = arrange(mask, contents.axes)
-        mask = mask if len(samples) == 3 else mask.squeeze(2)
+    mask, samples = as_tensor(contents.array), shape[2:]
+    arranged = _in_the_scans_order(mask, contents.axes, axes, shape)
+    mask = mask if arranged is None else arranged
     if mask.is_complex():
         require(mask.imag == 0, "a mask must hold only 0 and 1")
         mask = mask.real
@@ -26,7 +27,7 @@ def mask_for(contents: Contents, samples: Shape, line_axis: str | None) -> Tenso
     if mask.dtype != torch.bool:
         mask = mask.double()
     height, width = samples[-2:]
-    if mask.squeeze().ndim <= 1 and contents.axes is None:
+    if mask.squeeze().ndim <= 1 and arranged is None:
         # A column of a square scan's size is a mask of rows, as it is in `mri.reconstruct`.
         is_column = mask.shape == (height, 1)
         is_rows = is_column or mask.numel() == height != width
@@ -37,10 +38,50 @@ def mask_for(contents: Contents, samples: Shape, line_axis: str | None) -> Tenso
         raise ValueError("a mask must hold only 0 and 1, or be a list of line numbers")
     if len(samples) == 3 and mask.ndim == 2:
         mask = mask.unsqueeze(-1 if line_axis == "row" else -2)
-    elif len(samples) == 2 and mask.ndim > 2 and mask.shape[-2:] == (width, 1):
+    elif arranged is None and mask.shape[-3:] == (1, width, 1) and line_axis != "row":
         # fastMRI's masks end in an axis for the real and imaginary parts.
-        mask = mask[..., 0] if line_axis != "row" and contents.axes is None else mask
+        mask = mask[..., 0]
     return mask != 0
+
+
+def check_against(mask: Tensor, kspace: Tensor) -> None:
+    """Data that is already undersampled shows where a mask has been turned or shifted."""
+    held = (kspace[len(kspace) // 2] != 0).any(0)
+    mask = mask[len(kspace) // 2, 0].expand_as(held)
+    shares = [float((a & ~b).sum() / a.sum()) for a, b in ((mask, held), (held, mask))]
+    if min(shares) > 0.2 and float(held.float().mean()) < 0.6:
+        warnings.warn(
+            f"the mask selects {shares[0]:.0%} zeros, and drops {shares[1]:.0%} of the measured "
+            "samples; check its axes, and --line-axis",
+            stacklevel=3,
+        )
+
+
+def _in_the_scans_order(
+    mask: Tensor, own: str | None, axes: str | None, shape: Shape
+) -> Tensor | None:
+    """A mask whose axes its file names, or that has those of the scan, with or without coils."""
+    names = [name.strip().lower() for name in (axes or "").split(",")]
+    if own is not None:
+        # BART's pattern for a phase-encode plane has the empty first axis of its k-space.
+        is_plane = "coil" in own and names[0] == "depth" and len(mask) == 1
+        layouts = [own.replace("row,col,depth", "depth,row,col") if is_plane else own]
+    else:
+        subsets = (
+            [n for n in names if n not in left] for left in ((), ("coil",), ("coil", "slice"))
+        )
+        layouts = [
+            ",".join(kept) for kept in subsets if len(kept) == mask.ndim > 1 and 1 not in mask.shape
+        ]
+    for layout in layouts:
+        found = arrange(mask, layout)
+        found = found if len(shape) == 5 else found.squeeze(2)
+        fits = found.ndim == len(shape) and all(
+            n in (1, m) for n, m in zip(found.shape, shape, strict=True)
+        )
+        if fits or own is not None:
+            return found
+    return None
 
 
 def maps_for(contents: Contents, axes: str | None, shape: Shape) -> Tensor:

@@ -14,9 +14,13 @@ FORMAT_VERSION = 1
 
 
 def holds_kspace(file: Any) -> bool:
-    """Without its header or a target, a dataset named kspace could have any axes."""
-    marks = {"ismrmrd_header", "reconstruction_rss", "reconstruction_esc", "mask"}
-    return "kspace" in file and bool(marks & set(file) or "acquisition" in file.attrs)
+    """With no header or target beside it, a 3-D kspace could as well be one slice's coils."""
+    shape = getattr(file.get("kspace"), "shape", ())
+    shape = shape[:-1] if shape[-1:] == (2,) else shape
+    marked = bool({"ismrmrd_header", "reconstruction_rss", "reconstruction_esc"} & set(file))
+    stored = getattr(file.get("mask"), "size", None)
+    masked = len(shape) > 2 and stored in (shape[-1], shape[-1] * shape[-2])
+    return len(shape) in (3, 4) and (marked or masked or (len(shape) == 4 and stored is None))
 
 
 def holds_images(file: Any) -> bool:
@@ -28,13 +32,12 @@ def read(file: Any, index: int | None = None) -> Contents:
     kspace = hdf5.load(file["kspace"]) if index is None else file["kspace"][index : index + 1]
     if kspace.dtype.kind != "c" and kspace.shape[-1:] == (2,):
         kspace = kspace[..., 0] + np.complex64(1j) * kspace[..., 1]
-    if kspace.ndim not in (3, 4):
-        raise FormatError(f"its kspace has shape {kspace.shape}, not (slices, [coils,] H, W)")
     width, crop, affine = kspace.shape[-1], None, None
     columns = np.ones(width, bool)
     if "mask" in file:
-        stored = hdf5.load(file["mask"]).squeeze()
-        if stored.shape not in ((width,), kspace.shape[-2:]):
+        stored, rows = hdf5.load(file["mask"]), (kspace.shape[-2], 1)
+        stored = stored if stored.shape == rows else stored.squeeze()
+        if stored.shape not in ((width,), rows, kspace.shape[-2:]):
             raise FormatError(f"its mask has shape {stored.shape}, for {width} columns")
         columns = stored != 0
     if "ismrmrd_header" in file:

@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from torchslm._tensors import abs2
-from torchslm.mri.echo import peak_power, ramp
+from torchslm.mri.echo import middle_over_edges, peak_power, ramp
 from torchslm.operators import Fourier
 
-# How much more energy one half of the field of view must hold, for the object to lie there.
+# How much more energy the middle of the field of view must hold than its edges, or the reverse.
 _CLEARLY = 1.5
 
 
@@ -33,11 +33,11 @@ def centred(kspace: Tensor, origin: str | None) -> tuple[Tensor, tuple[int, ...]
     if axes:
         kspace, sample = torch.fft.fftshift(kspace, axes), torch.fft.fftshift(sample, axes)
     if origin is None and not axes:
-        if _inner_over_outer(sample, tuple(every)) < 1 / _CLEARLY**2:
+        if middle_over_edges(Fourier(shape).adjoint(sample), tuple(every)) < 1 / _CLEARLY**2:
             message = "the object lies at the image's edges; if it is wrapped, add --origin corner"
             warnings.warn(message, stacklevel=2)
     elif origin is None:
-        balance = _inner_over_outer(sample, axes)
+        balance = middle_over_edges(Fourier(shape).adjoint(sample), axes)
         if 1 / _CLEARLY < balance < _CLEARLY:
             raise ValueError(
                 "the zero frequency is in the corner, and the image does not show where its own "
@@ -73,13 +73,3 @@ def _is_peaked(sample: Tensor) -> bool:
     power = abs2(sample).sum(0)
     power = power[power > 0]
     return bool(power.topk(len(power) // 20).values.sum() > power.sum() / 2)
-
-
-def _inner_over_outer(sample: Tensor, axes: tuple[int, ...]) -> float:
-    """The image's energy in the middle half of `axes`, over that of the wrapped image."""
-    power = abs2(Fourier(sample.shape[1:]).adjoint(sample)).sum(0)
-    inner, outer = power, torch.fft.ifftshift(power, axes)
-    for axis in axes:
-        size = power.shape[axis]
-        inner, outer = (x.narrow(axis, size // 4, size // 2) for x in (inner, outer))
-    return float(inner.sum() / outer.sum())

@@ -80,6 +80,10 @@ def read_scan(
     is_image, line_axis = image or contents.is_image, line_axis or contents.line_axis
     with naming(path):
         data = _arranged(contents, axes, is_image)
+    if axes is not None and contents.axes is not None and contents.trajectory is None:
+        # What the file says about its samples holds for its own axes only.
+        is_own = data.shape == _arranged(contents, None, is_image).shape
+        contents = contents if is_own else replace(contents, mask=None, crop=None)
     if trajectory is not None:
         contents = _with_trajectory(contents, trajectory, data, shape)
     grid = contents.shape or tuple(data.shape[2:])
@@ -98,16 +102,20 @@ def read_scan(
         if is_image:
             data = data * coil_maps if coil_maps is not None and data.shape[1] == 1 else data
             data = to_kspace(data, volume=len(grid) == 3)
-        elif contents.trajectory is None and (contents.mask is None or origin is not None):
+        elif contents.trajectory is None:
             data, shifted = layout.centred(data, origin)
 
-    selected = acquired = None if contents.mask is None else as_tensor(contents.mask)
+    selected = acquired = (
+        None if contents.mask is None else layout.centred_mask(as_tensor(contents.mask), shifted)
+    )
     if mask is not None:
         found = read_contents(mask)
         with naming(mask):
-            selected = companions.mask_for(found, tuple(data.shape[2:]), line_axis)
+            selected = companions.mask_for(
+                found, axes or contents.axes, tuple(data.shape), line_axis
+            )
             selected = layout.centred_mask(selected, shifted)
-            checked_mask(selected, data, data.ndim - 2)
+            companions.check_against(checked_mask(selected, data, data.ndim - 2), data)
         selected = selected if acquired is None else selected & acquired
     noise = None if contents.noise_scan is None else as_tensor(contents.noise_scan)
     if noise_scan is not None:

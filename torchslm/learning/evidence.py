@@ -92,7 +92,7 @@ def learn(
         blocks.noise_factor = blocks.noise_factor * (noise_step * active).exp()
         posterior = blocks.advance([step * active[..., None] for step in steps], posterior)
         fitted = blocks.applied(model)
-        posterior = solver(fitted, y, init=posterior)
+        posterior = solver._solve(fitted, y, posterior, ~active & posterior.converged_items)
     advice = tolerance_advice(residual, tol, blocks.space.eps)
     converged = conclude((), residual <= tol, "learn", len(history), advice)
     if gibbs_steps:

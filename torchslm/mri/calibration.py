@@ -63,7 +63,9 @@ def _missing_power(fit: ScanModel, posterior: Posterior) -> Tensor:
     Holding out lines does not: under a mask of uniform density they are nearly all far out.
     """
     scan = fit.scan
-    ndim, noise = scan.ndim, 2 * scan.coils * fit.noise_std[..., None].square()
+    # A batch pads its slices to the same number of coils, and those hold no noise.
+    ndim, coils = scan.ndim, flatten(scan.kspace, len(scan.samples)).any(-1).sum(-1)
+    noise = (2 * coils * fit.noise_std.square())[..., None]
     cells = _ring(grid_radius(scan.shape, scan.kspace))
     measured, unseen = like(scan.taken, scan.kspace), like(~scan.coverage, scan.kspace)
     count, missing = _ring_sums(measured, _ring(scan.radius)), _ring_sums(unseen, cells)

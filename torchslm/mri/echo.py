@@ -1,5 +1,6 @@
 """Finding the zero frequency of Cartesian data."""
 
+import math
 from dataclasses import replace
 
 import torch
@@ -35,6 +36,20 @@ def peak_power(kspace: Tensor) -> Tensor:
         for _ in range(_SMOOTHING):
             size = size / 2 + (size.roll(1, axis) + size.roll(-1, axis)) / 4
     return size.square()
+
+
+def middle_over_edges(images: Tensor, axes: tuple[int, ...]) -> float:
+    """The energy of ``(coils, *shape)`` near the middle of `axes`, over that near their ends.
+
+    An image that is wrapped round by half of its size has the two the other way round.
+    """
+    power, middle, edges = abs2(images / images.abs().max()).sum(0), 0.0, 0.0
+    for axis in axes:
+        size = power.shape[axis]
+        start, width = size // 2 - 1 - size // 32, 2 + 2 * (size // 32)
+        middle += float(power.narrow(axis, start, width).mean())
+        edges += float(power.roll(size // 2, axis).narrow(axis, start, width).mean())
+    return middle / edges if edges else math.inf
 
 
 def rolled(scan: Scan, shift: Shape) -> Scan:

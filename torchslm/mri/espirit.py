@@ -24,7 +24,8 @@ def espirit(block: Tensor, shape: Shape, noise_std: Tensor) -> Tensor:
     if min(block.shape[1:]) < _FEWEST:
         raise ValueError(
             f"coil maps need a fully sampled centre of at least {_FEWEST} samples each way, and "
-            f"this one has {tuple(block.shape[1:])}; measure more of it, or pass maps"
+            f"this one has {tuple(block.shape[1:])}; widen it, pass maps, or check that the "
+            "axes are (coils, H, W)"
         )
     scale = block.abs().max()
     block = cropped(block, _REACH[len(shape)]) / scale

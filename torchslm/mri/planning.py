@@ -58,7 +58,7 @@ def design(
             information gain. These two see a line's data only once they have chosen it. They gain
             less on scans like the training ones, and carry over better to unlike ones.
         maps, noise_scan, prior, distributed: as in `reconstruct`.
-        checkpoints: a folder that keeps the last rounds. The same call goes on from them.
+        checkpoints: a folder that keeps the last round. The same call goes on from it.
         callbacks: told of every round, and of the solvers' iterations in between.
 
     >>> image = torch.randn(16, 16, generator=torch.Generator().manual_seed(0)).cumsum(1)

@@ -1,5 +1,6 @@
 """All that is estimated from one slice before its model is built."""
 
+import warnings
 from dataclasses import dataclass, replace
 
 import torch
@@ -7,7 +8,7 @@ from torch import Tensor
 
 from torchslm._tensors import Shape, abs2, ratio
 from torchslm.mri.centre import central_block, low_resolution
-from torchslm.mri.echo import echo_shift, ramp, rolled
+from torchslm.mri.echo import echo_shift, middle_over_edges, ramp, rolled
 from torchslm.mri.espirit import espirit
 from torchslm.mri.noise import estimate_noise
 from torchslm.mri.scan import Scan
@@ -54,6 +55,10 @@ def prepare(given: Slice, known: Tensor | None = None, shift: Shape | None = Non
 
     has_phase = min(block.shape[1:]) >= FEWEST_FOR_PHASE
     low = (maps.conj() * low_resolution(block, scan.shape)).sum(0)
+    corner = tuple(a for a in range(-scan.ndim, 0) if abs(shift[a]) > 3 * scan.shape[a] / 8)
+    if corner and middle_over_edges(low[None], corner) < 1:
+        message = "k-space has its zero frequency in the corner, and the image looks wrapped; "
+        warnings.warn(message + "mri.to_kspace shows the convention", stacklevel=2)
     phase = low.sgn().where((low != 0) & has_phase, 1)
     if known is not None:
         scan = rolled(replace(whole, kspace=mix(mixing, whole.kspace)), shift)

@@ -188,6 +188,7 @@ def _solve(
 ) -> Reconstruction:
     fit = ScanModel.of([prepare(stack[index]) for index in indices], batch, prior)
     mode, y = fit.mode(callbacks), fit.scan.kspace
+    fit.check_fit(mode.mean)
     result = Reconstruction(
         image=fit.factor * mode.mean,
         std=None,

@@ -83,9 +83,9 @@ def run(
                 "history": list(map(vars, history)),
                 "fits": training.state(),
             }
-            kept.save(_name(training, index), state)
-            # Another process may still be a round behind.
-            kept.discard(_name(training, index - 2))
+            with training.processes.together():
+                kept.save(_name(training, index), state)
+            kept.discard(_name(training, index - 1))
         for callback in training.callbacks:
             callback.on_round(record)
     return Plan(
@@ -105,7 +105,8 @@ def _resumed(
     if not common:
         return None
     last = max(common)
-    state = kept.load(_name(training, last), pool.available.device)
+    with training.processes.together():
+        state = kept.load(_name(training, last), pool.available.device)
     training.restore(state["fits"], pool.spread(pool.mask(state["chosen"][: -counts[last]])))
     return state["chosen"], [Round(**record) for record in state["history"]]
 

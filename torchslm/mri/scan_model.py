@@ -1,13 +1,14 @@
 """The sparse linear model of some slices."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from torchslm._tensors import Shape, add_all, per_item
+from torchslm._tensors import Shape, abs2, add_all, per_item, total
 from torchslm.callbacks import Callback
 from torchslm.model import SparseLinearModel, Term
 from torchslm.mri.preparation import Prepared
@@ -16,6 +17,9 @@ from torchslm.mri.scan import Scan, stack_coils
 from torchslm.operators import Coils, LinearOperator
 from torchslm.potentials.rescaled import rescaled
 from torchslm.solvers import MAP, Estimate
+
+# A misfit is reported if, beyond this many times the noise's power, it is this share of the data.
+_NOISE_MARGIN, _UNEXPLAINED = 2, 0.04
 
 
 @dataclass(frozen=True)
@@ -53,6 +57,22 @@ class ScanModel:
     def mode(self, callbacks: Sequence[Callback] = ()) -> Estimate:
         """The MAP image. Weights this weak keep it within the noise of the measured samples."""
         return MAP(tol=2e-2, callbacks=callbacks)(self.model(self.terms), self.scan.kspace)
+
+    def check_fit(self, mode: Tensor) -> None:
+        """One coil's data can always be fitted. Several coils' cannot, if their maps are wrong."""
+        if self.scan.coils == 1:
+            return
+        y, ndim = self.scan.kspace, 1 + len(self.scan.samples)
+        noise = per_item(self.noise_std, ndim)
+        misfit = total(abs2((y - self.encoding(self.scan.mask)(mode)) / noise), ndim)
+        excess = (misfit - _NOISE_MARGIN * 2 * total(y != 0, ndim)) / total(abs2(y / noise), ndim)
+        if bool((excess > _UNEXPLAINED**2).any()):
+            warnings.warn(
+                f"the coil maps leave {float(excess.max()) ** 0.5:.0%} of the data unexplained, so "
+                "the image and its std are unreliable; the object may reach the edge of the field "
+                "of view, or the coil axis may hold slices",
+                stacklevel=2,
+            )
 
     def fitted_terms(self, mode: Tensor) -> list[Term]:
         """The prior at about the scale that the evidence favours, which is where learning starts.

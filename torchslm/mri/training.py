@@ -92,7 +92,8 @@ class Training:
 
         In double precision the order of the slices does not matter.
         """
-        parts = (of(batch).double().sum(0) for batch in self.batches)
+        with self.processes.together():
+            parts = [of(batch).double().sum(0) for batch in self.batches]
         return self.processes.sum(add_all([self.reference.new_zeros(shape), *parts]))
 
     def state(self) -> list[dict[str, Any] | None]:

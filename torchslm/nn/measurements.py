@@ -1,6 +1,5 @@
 """A layer's k-space, mask and maps, checked, and with their graphs kept."""
 
-import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -38,11 +37,13 @@ class Measurements:
                 f"at least 4 samples each way; got shape {tuple(kspace.shape)}"
             )
         if mask is None:
-            mask = like((kspace != 0).any(-3, keepdim=True), kspace)
+            present = (kspace != 0).any(-3, keepdim=True)
+            mask = like(present | ~present.any((-2, -1), keepdim=True), kspace)
         else:
             mask = like(_mask(mask, kspace, in_pairs), kspace)
         kspace = kspace.where(mask != 0, 0)
         require_finite(kspace, "k-space inside the mask")
+        mask = mask * _acquired(kspace, mask)
         return cls(kspace, mask, in_pairs)
 
     @property
@@ -74,12 +75,17 @@ class Measurements:
     def output(self, image: Tensor) -> Tensor:
         return torch.view_as_real(image) if self.in_pairs else image
 
+    @property
+    def occupied(self) -> Tensor:
+        """Whether each item has any signal."""
+        return self.kspace.flatten(-3).ne(0).any(-1)
+
     def maps(self, given: Any) -> Tensor:
         """The user's maps; or, as constants, those that ESPIRiT finds."""
-        if given is None and self.kspace.shape[-3] == 1:
-            return torch.ones_like(self.kspace)
         if given is None:
-            return self._each(self._espirit).reshape(self.kspace.shape)
+            return torch.stack([_maps(s) for s in self._scans(self.kspace.detach())]).view_as(
+                self.kspace
+            )
         maps = joined(like(as_float(given), self.kspace), self.in_pairs)
         if maps.shape[-3:] != self.kspace.shape[-3:] or batch_over(maps, self.kspace.shape, "maps"):
             raise ValueError(
@@ -89,7 +95,9 @@ class Measurements:
 
     def noise_std(self) -> Tensor:
         """Each item's estimated noise level, as a constant."""
-        return self._each(estimate_noise).reshape(self.batch)
+        scans, one = self._scans(self.kspace.detach()), self.mask.new_ones(())
+        levels = [estimate_noise(scan) if bool(scan.kspace.any()) else one for scan in scans]
+        return torch.stack(levels).reshape(self.batch)
 
     def phase(self, maps: Tensor) -> tuple[Tensor, Tensor]:
         """Each item's smooth phase, and whether its centre was wide enough to give one."""
@@ -99,23 +107,33 @@ class Measurements:
         known = [min(block.shape[1:]) >= FEWEST_FOR_PHASE for block in blocks]
         has_phase = low.real.new_tensor(known).reshape(self.batch)
         # Where the object is absent the phase means nothing, and its gradient would be huge.
-        bias = 1e-3 * low.detach().abs().mean((-2, -1), keepdim=True)
+        bias = 1e-3 * low.abs().mean((-2, -1), keepdim=True)
         low = (low + bias).where((bias > 0) & (has_phase[..., None, None] > 0), 1)
         return ratio(low, low.abs()), has_phase
 
     def _scans(self, kspace: Tensor) -> list[Scan]:
-        count = math.prod(self.batch)
-        taken = (self.mask != 0).expand_as(kspace).reshape(count, -1, *self.shape)[:, :1]
-        slices = kspace.reshape(count, -1, *self.shape)
+        """The samples with over half of the largest weight. Faint ones must not leak the answer."""
+        weights = self.mask.abs().expand(*self.batch, 1, *self.shape).reshape(-1, 1, *self.shape)
+        taken = weights > weights.amax((-2, -1), keepdim=True) / 2
+        slices = kspace.reshape(len(taken), -1, *self.shape)
         return [Scan.of(k, mask, self.shape, None) for k, mask in zip(slices, taken, strict=True)]
 
-    def _each(self, estimate: Any) -> Tensor:
-        kspace = self.kspace.detach()
-        require(kspace.flatten(-3).any(-1), "every measured sample of a slice is zero")
-        return torch.stack([estimate(scan) for scan in self._scans(kspace)])
 
-    def _espirit(self, scan: Scan) -> Tensor:
-        return espirit(central_block(scan), self.shape, estimate_noise(scan))
+def _maps(scan: Scan) -> Tensor:
+    if scan.coils == 1 or not bool(scan.kspace.any()):
+        return torch.ones_like(scan.kspace)
+    return espirit(central_block(scan), scan.shape, estimate_noise(scan))
+
+
+def _acquired(kspace: Tensor, mask: Tensor) -> Tensor:
+    """Leaves out whole lines of zeros, such as padding, in a shape that keeps line masks fast."""
+    present = (kspace != 0).any(-3, keepdim=True)
+    selected, kept = (mask != 0).expand_as(present), present.new_ones(())
+    for axis in (-2, -1):
+        empty = selected.any(axis, keepdim=True) & ~present.any(axis, keepdim=True)
+        empty = empty & present.any((-2, -1), keepdim=True)
+        kept = kept & ~empty if bool(empty.any()) else kept
+    return kept
 
 
 def joined(x: Tensor, in_pairs: bool) -> Tensor:
@@ -126,11 +144,12 @@ def joined(x: Tensor, in_pairs: bool) -> Tensor:
 
 def _mask(given: Any, kspace: Tensor, in_pairs: bool) -> Tensor:
     mask = as_float(given)
-    if in_pairs and mask.ndim > 1 and mask.shape[-1] == 1:
+    if in_pairs and mask.ndim > 2 and mask.shape[-1] == 1:
         mask = mask[..., 0]
     if mask.is_complex() or batch_over(mask, tuple(kspace.shape), "a mask"):
         raise ValueError(f"a mask must be real, and broadcast to {tuple(kspace.shape)}")
     if mask.ndim > 2 and mask.shape[-3] > 1:
         raise ValueError("coils share their mask; one for each item has shape (batch, 1, H, W)")
     require_finite(mask, "the mask")
+    require(mask.expand(kspace.shape).flatten(-3).ne(0).any(-1), "the mask of an item is empty")
     return mask

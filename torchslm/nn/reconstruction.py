@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torchslm._autocast import full_precision
 from torchslm._checks import require_positive
 from torchslm._module import Module
-from torchslm._tensors import add_all, as_float, like, per_item
+from torchslm._tensors import add_all, as_float, like, per_item, ratio
 from torchslm.model import SparseLinearModel, Term
 from torchslm.mri.priors import PRIORS, nearly_real, require_prior
 from torchslm.mri.smoothing import smooth
@@ -78,18 +78,21 @@ class Reconstruction(Module):
                 whose coefficients belong to no one pixel.
         """
         data = Measurements.of(kspace, mask)
+        # As in `mri.reconstruct`, the unknown is the image times the maps' norm.
         maps = data.maps(maps)
+        gain = torch.linalg.vector_norm(maps, dim=-3)
+        maps, inverse = ratio(maps, gain[..., None, :, :]), ratio(torch.ones_like(gain), gain)
         phase, has_phase = data.phase(maps)
         encoding, y = data.encoding(maps * phase[..., None, :, :]), data.y
         noise = data.noise_std() if noise_std is None else _noise(noise_std, data)
 
         terms = self._terms(data.shape, has_phase)
-        # As in `mri.reconstruct`: a Laplace prior expects a penalty of one for each measurement.
+        # A Laplace prior expects a penalty of one for each measurement.
         share = data.mask.square().expand_as(y).mean((-3, -2, -1))
         rows, zero_filled = 2 * share * math.prod(data.shape), encoding.adjoint(y)
         scale = rows * share**-0.25 / (add_all(t(zero_filled) for t in terms) + rows * noise / 10)
 
-        offset = None if center is None else data.image(center, "center") * phase.conj()
+        offset = None if center is None else data.image(center, "center") * gain * phase.conj()
         local = None if weight is None else _weight(weight, data)
         factors = like(self.log_weights, y).exp()
         terms = [_adapted(t, scale * f, offset, local) for t, f in zip(terms, factors, strict=True)]
@@ -97,7 +100,8 @@ class Reconstruction(Module):
         posterior = self.solver(SparseLinearModel(encoding, terms, noise), y)
         # The magnitude takes about half of a complex variance. A local mean steadies few draws.
         std = smooth(posterior.variance / 2, 1.0, 2).sqrt() * like(self.log_std, y).exp()
-        return data.output(phase * posterior.mean), std
+        inverse = inverse * per_item(data.occupied, 2)
+        return data.output(inverse * phase * posterior.mean), inverse * std
 
     def _terms(self, shape: Sequence[int], has_phase: Tensor) -> list[Term]:
         shape, one = tuple(shape), torch.ones_like(has_phase)

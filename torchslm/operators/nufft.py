@@ -26,7 +26,7 @@ class NUFFT(LinearOperator):
 
     The relative error is below 1e-5 in single precision, and below 1e-10 in double.
     `normal` is a Toeplitz product, at 2^d FFT round trips, unless the trajectory or
-    the mask requires a gradient. This operator needs the extra ``nufft``.
+    the mask is learned. This operator needs the extra ``nufft``.
     """
 
     trajectory: Tensor
@@ -97,7 +97,9 @@ class NUFFT(LinearOperator):
         return NUFFT(self.in_shape, self.trajectory, mask)
 
     def _is_learned(self) -> bool:
-        return any(t is not None and t.requires_grad for t in (self.trajectory, self.mask))
+        """A parameter counts even while it is frozen, since it may be changed in place."""
+        tensors = (t for t in (self.trajectory, self.mask) if t is not None)
+        return any(t.requires_grad or isinstance(t, torch.nn.Parameter) for t in tensors)
 
     def _spread(self, y: Tensor, grid: Shape) -> Tensor:
         values = flatten(as_complex(y), len(self._samples))

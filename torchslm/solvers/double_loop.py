@@ -80,19 +80,22 @@ class DoubleLoop:
         return replace(posterior, mean=mean, variance=variance, _tracked=tracked)
 
     @torch.no_grad()
-    def _solve(self, model: SparseLinearModel, y: Any, init: Posterior | None) -> Posterior:
+    def _solve(
+        self, model: SparseLinearModel, y: Any, init: Posterior | None, frozen: Tensor | None = None
+    ) -> Posterior:
+        """The `frozen` items are already solved in `init`, and stay as they are."""
         problem, log = Problem(model, y), Log(self.callbacks)
         require_full_rank(problem)
         estimator = estimator_for(self.variances, problem.space)
         u, z, widths, covariance = _start(problem, init)
-        done, inner = problem.space.for_items(False), None
+        done = problem.space.for_items(False) if frozen is None else frozen
         change = problem.space.for_items(0.5 if init is None else 0.0)
+        inner = InnerSolution(u, [], widths, change, 0, 0)
 
         for _ in range(self.max_iter):
             bounds = _refit(problem, self.bound, z, widths)
             # While γ is still far off, a rough inner solution is enough.
-            previous, inner = inner, minimise(problem, bounds, u, ~done, self._inner_tol(change))
-            inner = inner if previous is None else inner.keep(done, previous)
+            inner = minimise(problem, bounds, u, ~done, self._inner_tol(change)).keep(done, inner)
             u, widths = inner.u, inner.widths
             precision = Precision(problem, [1 / width.gamma for width in widths])
             covariance = estimator._fit(precision, covariance)
@@ -103,7 +106,6 @@ class DoubleLoop:
             done = ~(residual > self.tol) | log.stalled
             if bool(done.all()):
                 break
-        assert inner is not None
         assert covariance is not None
         return log.posterior(inner, covariance, estimator, residual, self.tol)
 

@@ -19,7 +19,9 @@ _ESTIMATORS = {kind.__name__: kind for kind in (Exact, Lanczos, Sampling)}
 
 def state_of(posterior: Posterior) -> dict[str, Any]:
     """All but the model and y. Draws are kept; a factorisation is cheaper to redo than to store."""
-    covariance = posterior._covariance
+    covariance, kind = posterior._covariance, type(posterior._estimator)
+    if kind not in _ESTIMATORS.values():
+        raise TypeError(f"a posterior by {kind.__name__} cannot be stored, as that needs its code")
     return {
         "mean": posterior.mean.detach(),
         "variance": posterior.variance.detach(),
@@ -28,7 +30,7 @@ def state_of(posterior: Posterior) -> dict[str, Any]:
         "log_fit": posterior._log_fit,
         "converged_items": posterior.converged_items,
         "history": [dict(vars(iteration)) for iteration in posterior.history],
-        "estimator": type(posterior._estimator).__name__,
+        "estimator": kind.__name__,
         "settings": asdict(posterior._estimator),  # type: ignore[call-overload]
         "draws": torch.cat(covariance.chunks) if isinstance(covariance, Draws) else None,
     }

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from torchslm._checks import count, tolerance
-from torchslm._tensors import add_all, energy, noise_like, ratio, seeded, signs
+from torchslm._tensors import Shape, add_all, energy, noise_like, ratio, seeded, signs
+from torchslm.model.block import Block
 from torchslm.model.precision import Precision
 from torchslm.variances.base import Covariance, Estimator, checked
 
@@ -69,8 +70,8 @@ class Draws(Covariance):
         else:
             generator = seeded(settings.seed)
             self._noise = [
-                signs(shape, block.reference, generator)
-                for shape, block in zip(shapes, blocks, strict=True)
+                _signs(shape, block, generator, by_row=index == len(precision.weights))
+                for index, (shape, block) in enumerate(zip(shapes, blocks, strict=True))
             ]
 
         self.rank, self._settings = settings.draws, settings
@@ -163,3 +164,12 @@ class Draws(Covariance):
 
 def _kind(reference: Tensor) -> tuple[torch.dtype, torch.device]:
     return reference.dtype, reference.device
+
+
+def _signs(shape: Shape, block: Block, generator: torch.Generator, by_row: bool) -> Tensor:
+    """`by_row` draws along the output's first axis in turn, so extra coils change no others."""
+    if not by_row or block.ndim < 2:
+        return signs(shape, block.reference, generator)
+    axis = len(shape) - block.ndim
+    first = (shape[axis], *shape[:axis], *shape[axis + 1 :])
+    return signs(first, block.reference, generator).movedim(0, axis).contiguous()

@@ -43,7 +43,7 @@ def _encoded(value: Any, seen: dict[int, Any]) -> Any:
     if kind in (list, tuple, torch.Size):
         return (list if kind is list else tuple)(encode(item, seen) for item in value)
     if kind is dict:
-        return {"class": "dict", "fields": {str(k): encode(v, seen) for k, v in value.items()}}
+        return {"class": "dict", "fields": {encode(k): encode(v, seen) for k, v in value.items()}}
     if kind is Posterior:
         fields = dict(zip(("model", "y"), problem_of(value), strict=True), state=state_of(value))
     elif kind in ARGUMENTS or kind in _RESULTS:
