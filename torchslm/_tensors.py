@@ -118,6 +118,13 @@ def ratio(numerator: Tensor, denominator: Tensor) -> Tensor:
     return torch.where(nonzero, numerator / denominator.where(nonzero, 1), 0)
 
 
+def times(own: Tensor, factor: Tensor) -> Tensor:
+    """The product, in the memory of `own` where no graph and no broadcasting stand in the way."""
+    sizes = zip(reversed(factor.shape), reversed(own.shape), strict=False)
+    fits = factor.ndim <= own.ndim and all(size in (1, full) for size, full in sizes)
+    return own.mul_(factor) if fits and not torch.is_grad_enabled() else own * factor
+
+
 def add_all(parts: Iterable[Tensor]) -> Tensor:
     """Sum one or more tensors, without the extra pass that `sum` spends on its initial zero."""
     first, *rest = parts

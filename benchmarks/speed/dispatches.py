@@ -31,7 +31,7 @@ class Counting(TorchDispatchMode):
 
 @torch.no_grad()
 def per_step(result: mri.Reconstruction) -> dict[str, float]:
-    """The difference between 40 steps and 20 leaves out the set-up."""
+    """The difference between 15 steps and 5 leaves out the set-up."""
     precision, totals = result.posterior._covariance.precision, []
     rhs = result.posterior.sample(8)
     with (
@@ -39,11 +39,11 @@ def per_step(result: mri.Reconstruction) -> dict[str, float]:
         mock.patch.dict(cg.CHECK_EVERY, cpu=cg.CHECK_EVERY["other"]),
     ):
         precision(rhs)
-        for steps in (20, 40):
+        for steps in (5, 15):
             with Counting() as mode:
-                assert precision.solve(1e15 * rhs, max_iter=steps).steps == steps
+                assert precision.solve(rhs, max_iter=steps).steps == steps
             totals.append(mode.counts)
-    return {name: (totals[1][name] - totals[0][name]) / 20 for name in totals[0]}
+    return {name: (totals[1][name] - totals[0][name]) / 10 for name in totals[0]}
 
 
 def section(device: torch.device, _: Path) -> str:

@@ -30,7 +30,7 @@ def mrpro_tv(kspace: Tensor, mask: Tensor, weight: float, iterations: int) -> Te
     ops = mrpro.operators
     encoding = ops.EinsumOp(mask.cfloat(), "i, ... i -> ... i") @ ops.FastFourierOp(dim=(-2, -1))
     matrix = ops.LinearOperatorMatrix(((encoding,), (ops.FiniteDifferenceOp((-2, -1), "forward"),)))
-    parts = ops.functionals.L2NormSquared(target=kspace), ops.functionals.L1Norm(2 * weight)
+    parts = ops.functionals.L2NormSquared(target=kspace), ops.functionals.L1Norm(weight=2 * weight)
     start = encoding.adjoint(kspace)
     # Steps in proportion to the sizes of the image and of the dual variables suit it best.
     ratio = 0.1 / weight
@@ -46,7 +46,7 @@ def mrpro_wavelets(kspace: Tensor, mask: Tensor, weight: float, iterations: int)
     misfit = ops.functionals.L2NormSquared(target=kspace) @ (encoding @ wavelet.H)
     start = wavelet(*encoding.adjoint(kspace))
     found = mrpro.algorithms.optimizers.pgd(
-        misfit, ops.functionals.L1Norm(2 * weight), start, 0.5, iterations
+        misfit, ops.functionals.L1Norm(weight=2 * weight), start, 0.5, iterations
     )
     return wavelet.adjoint(*found)[0].detach()
 

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchslm._tensors import add_all, flatten, inner, like, per_item, total
+from torchslm._tensors import add_all, flatten, inner, like, per_item, times, total
 from torchslm.model.problem import Problem
 
 
@@ -65,6 +65,6 @@ class Preconditioner:
             spectrum = values[..., : shape[-1] // 2 + 1] * torch.fft.rfftn(x, dim=axes)
             return torch.fft.irfftn(spectrum, shape, axes)
         if self._phase is None:
-            return torch.fft.ifftn(values * torch.fft.fftn(x, dim=axes), dim=axes)
-        spectrum = values * torch.fft.fftn(self._phase * x, dim=axes)
+            return torch.fft.ifftn(times(torch.fft.fftn(x, dim=axes), values), dim=axes)
+        spectrum = times(torch.fft.fftn(self._phase * x, dim=axes), values)
         return torch.fft.ifftn(spectrum, dim=axes).mul_(self._unphase)

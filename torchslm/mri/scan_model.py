@@ -68,9 +68,9 @@ class ScanModel:
         excess = (misfit - _NOISE_MARGIN * 2 * total(y != 0, ndim)) / total(abs2(y / noise), ndim)
         if bool((excess > _UNEXPLAINED**2).any()):
             warnings.warn(
-                f"the coil maps leave {float(excess.max()) ** 0.5:.0%} of the data unexplained, so "
-                "the image and its std are unreliable; the object may reach the edge of the field "
-                "of view, or the coil axis may hold slices",
+                f"the model leaves {float(excess.max()) ** 0.5:.0%} of the data unexplained, so "
+                "the std may be too small; the maps or the trajectory may be off, or the coil axis "
+                "may hold slices",
                 stacklevel=2,
             )
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchslm._checks import as_axes, batch_over, require_finite
-from torchslm._tensors import abs2, as_complex, like
+from torchslm._tensors import abs2, as_complex, like, times
 from torchslm.operators.base import LinearOperator
 
 
@@ -56,8 +56,11 @@ class Fourier(LinearOperator):
         if not axes:
             return as_complex(weight * x)
         # This is a circular convolution, which commutes with the shifts of the image.
-        spectrum = torch.fft.fftn(x, dim=axes) * torch.fft.ifftshift(weight, axes)
-        return torch.fft.ifftn(spectrum, dim=axes)
+        spectrum, weight = (
+            torch.fft.fftn(x, dim=axes),
+            as_complex(torch.fft.ifftshift(weight, axes)),
+        )
+        return torch.fft.ifftn(times(spectrum, weight), dim=axes)
 
     def _masked(self, mask: Tensor) -> LinearOperator:
         mask = mask if self.mask is None else mask.to(self.mask.device) * self.mask

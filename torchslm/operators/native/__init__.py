@@ -75,7 +75,7 @@ def run(
         weight, weights = _laid_out(weight.to("cpu", real), x, shape, pairs == 0)
     threads = min(torch.get_num_threads(), items) if x.numel() > _FEWEST_FOR_THREADS else 1
     scratch = x.new_empty(
-        threads, parts * (2 * count * (pairs > 0) + 2 * shape[-1] + 4 * pairs), dtype=real
+        threads, parts * (2 * count * (pairs > 0) + 4 * shape[-1] + 4 * pairs), dtype=real
     )
     _kernels.run(
         task,

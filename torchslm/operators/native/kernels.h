@@ -3,45 +3,57 @@
  * An item is `d` planes of `h` rows of `w` elements, each of `c` reals: 2 if it is complex.
  */
 
-/* (p, q) += M (a, b), or = if `first`. A filter bank is a sum of such steps, one for two taps. */
-INLINE void NAME(step)(REAL *restrict p, REAL *restrict q, const REAL *a, const REAL *b,
-                       const REAL *m, int transpose, int first, size n) {
-    REAL pa = m[0], pb = m[transpose ? 2 : 1], qa = m[transpose ? 1 : 2], qb = m[3];
-    if (first)
-        for (size i = 0; i < n; i++) {
-            p[i] = pa * a[i] + pb * b[i];
-            q[i] = qa * a[i] + qb * b[i];
+/* (p, q) += Σ Mₖ (aₖ, bₖ), or = if `first`. Each 2×2 matrix holds two taps of the filter bank. */
+INLINE void NAME(sum)(REAL *restrict p, REAL *restrict q, const REAL **a, const REAL **b,
+                      const REAL *restrict m, const int count, const int transpose,
+                      const int first, size n) {
+#pragma GCC ivdep
+    for (size i = 0; i < n; i++) {
+        REAL top = first ? 0 : p[i], bottom = first ? 0 : q[i];
+        for (int k = 0; k < count; k++) {
+            top += m[4 * k] * a[k][i];
+            top += m[4 * k + (transpose ? 2 : 1)] * b[k][i];
+            bottom += m[4 * k + (transpose ? 1 : 2)] * a[k][i];
+            bottom += m[4 * k + 3] * b[k][i];
         }
-    else
-        for (size i = 0; i < n; i++) {
-            p[i] += pa * a[i] + pb * b[i];
-            q[i] += qa * a[i] + qb * b[i];
-        }
+        p[i] = top;
+        q[i] = bottom;
+    }
 }
 
-/* One level across `n` runs of `length` reals that lie `stride` apart. */
-INLINE void NAME(across)(const REAL *x, REAL *y, size n, size stride, size length,
-                         const REAL *bank, size pairs, int transpose) {
-    size half = n / 2, period = 2 * half, offset = 1 - pairs;
-    for (size j = 0; j < half; j++)
-        for (size k = 0; k < pairs; k++) {
-            size even = wrap(2 * (transpose ? j : j + k) + offset, period);
-            size odd = even + 1 == period ? 0 : even + 1;
-            size low = transpose ? wrap(j - k, half) : j;
-            if (transpose)
-                NAME(step)(y + even * stride, y + odd * stride, x + low * stride,
-                           x + (half + low) * stride, bank + 4 * k, 1, k == 0, length);
-            else
-                NAME(step)(y + low * stride, y + (half + low) * stride, x + even * stride,
-                           x + odd * stride, bank + 4 * k, 0, k == 0, length);
-        }
-    if (n % 2) memcpy(y + period * stride, x + period * stride, length * sizeof(REAL));
+/* Take in pair `k` of `pairs`. Four at a time stay in registers, so they wait for the fourth. */
+INLINE void NAME(step)(REAL *p, REAL *q, const REAL *a, const REAL *b, const REAL **waiting,
+                       const REAL *bank, size k, size pairs, const int transpose, size n) {
+    const REAL *m = bank + 4 * k;
+    waiting[k % 4] = a;
+    waiting[4 + k % 4] = b;
+    if (k == 3)
+        NAME(sum)(p, q, waiting, waiting + 4, m - 12, 4, transpose, 1, n);
+    else if (k % 4 == 3)
+        NAME(sum)(p, q, waiting, waiting + 4, m - 12, 4, transpose, 0, n);
+    else if (k == 0 && pairs < 4)
+        NAME(sum)(p, q, &a, &b, m, 1, transpose, 1, n);
+    else if (k >= pairs - pairs % 4)
+        NAME(sum)(p, q, &a, &b, m, 1, transpose, 0, n);
+}
+
+/* Of one level across `n` runs that lie `stride` apart, the two that `place` gives for `j`. */
+INLINE void NAME(across)(const Job *job, const REAL *x, REAL *p, REAL *q, size j, size n,
+                         size stride, size length, const int transpose) {
+    const REAL *waiting[8];
+    for (size k = 0; k < job->pairs; k++) {
+        size from[2];
+        place(transpose ? wrap(j - k, n / 2) : j + k, n, job->pairs, !transpose, from);
+        NAME(step)(p, q, x + from[0] * stride, x + from[1] * stride, waiting, job->bank, k,
+                   job->pairs, transpose, length);
+    }
 }
 
 /* One level along a row of `n` elements, which may be in place. `work` holds 4·(n/2 + pairs)·c. */
 INLINE void NAME(along)(const REAL *x, REAL *y, size n, const int c, const REAL *bank, size pairs,
                         int transpose, REAL *work) {
     size half = n / 2, period = 2 * half, offset = 1 - pairs, span = half + pairs - 1;
+    const REAL *waiting[8];
     REAL *a = work, *b = a + span * c, *p = b + span * c, *q = p + half * c;
     if (n % 2) memmove(y + period * c, x + period * c, c * sizeof(REAL));
     if (!half) return;
@@ -61,7 +73,8 @@ INLINE void NAME(along)(const REAL *x, REAL *y, size n, const int c, const REAL 
             }
         }
         for (size k = 0; k < pairs; k++)
-            NAME(step)(y, y + half * c, a + k * c, b + k * c, bank + 4 * k, 0, k == 0, half * c);
+            NAME(step)(y, y + half * c, a + k * c, b + k * c, waiting, bank, k, pairs, 0,
+                       half * c);
         return;
     }
     for (size j = 0; j < pairs - 1; j++)
@@ -73,7 +86,7 @@ INLINE void NAME(along)(const REAL *x, REAL *y, size n, const int c, const REAL 
     memcpy(b + (pairs - 1) * c, x + half * c, half * c * sizeof(REAL));
     for (size k = 0; k < pairs; k++) {
         size shift = (pairs - 1 - k) * c;
-        NAME(step)(p, q, a + shift, b + shift, bank + 4 * k, 1, k == 0, half * c);
+        NAME(step)(p, q, a + shift, b + shift, waiting, bank, k, pairs, 1, half * c);
     }
     for (size j = 0; j < first; j++)
         for (int i = 0; i < c; i++) {
@@ -87,44 +100,61 @@ INLINE void NAME(along)(const REAL *x, REAL *y, size n, const int c, const REAL 
         }
 }
 
-/* One level on the corner of `x`, into that of `y`, which may be `x`. */
+/* One level on the corner of `x`, into that of `y`, which may be `x`, or added to it.
+ * Two rows at a time go through both of a plane's transforms, so that they stay in the cache. */
 INLINE void NAME(level)(const Job *job, const int c, int level, const REAL *x, REAL *y,
-                        int transpose, REAL *spare, REAL *work) {
+                        const int transpose, int add, REAL *spare, REAL *work) {
     size d = MAX(job->d >> level, 1), h = MAX(job->h >> level, 1), w = MAX(job->w >> level, 1);
-    size row = job->w * c, plane = job->h * row, pairs = job->pairs;
-    const REAL *bank = job->bank;
-    REAL *rows = spare;
-    if (d > 1) {
-        for (size r = 0; r < h; r++)
-            NAME(across)(x + r * row, spare + r * row, d, plane, w * c, bank, pairs, transpose);
+    size row = job->w * c, plane = job->h * row, length = w * c, to[2];
+    if (d > 1 || x == y) {
+        for (size r = 0; r < h * row; r += row) {
+            for (size j = 0; j < d / 2; j++) {
+                place(j, d, job->pairs, transpose, to);
+                NAME(across)(job, x + r, spare + r + to[0] * plane, spare + r + to[1] * plane, j,
+                             d, plane, length, transpose);
+            }
+            size last = r + (d - 1) * plane;
+            if (d % 2) memcpy(spare + last, x + last, length * sizeof(REAL));
+        }
         x = spare;
-        rows = y;
     }
-    for (size z = 0; z < d * plane; z += plane) {
-        NAME(across)(x + z, rows + z, h, row, w * c, bank, pairs, transpose);
-        for (size r = z; r < z + h * row; r += row)
-            NAME(along)(rows + r, y + r, w, c, bank, pairs, transpose, work);
-    }
+    for (size z = 0; z < d * plane; z += plane)
+        for (size j = 0; j < (h + 1) / 2; j++) {
+            int rows = j < h / 2 ? 2 : 1;
+            if (rows == 2) {
+                place(j, h, job->pairs, transpose, to);
+                NAME(across)(job, x + z, work, work + length, j, h, row, length, transpose);
+            } else {
+                to[0] = h - 1;
+                memcpy(work, x + z + to[0] * row, length * sizeof(REAL));
+            }
+            for (int r = 0; r < rows; r++) {
+                REAL *own = work + r * length, *target = y + z + to[r] * row;
+                NAME(along)(own, add ? own : target, w, c, job->bank, job->pairs, transpose,
+                            work + 2 * length);
+                if (add)
+                    for (size i = 0; i < length; i++) target[i] += own[i];
+            }
+        }
 }
 
 INLINE void NAME(wavelet)(const Job *job, const int c, const REAL *x, REAL *y, const REAL *weight,
                           REAL *scratch) {
     size count = job->d * job->h * job->w, n = count * c;
+    int is_normal = job->task == WAVELET_NORMAL;
     REAL *spare = scratch, *work = scratch + 2 * n;
-    REAL *s = job->task == WAVELET_NORMAL ? scratch + n : y;
+    REAL *s = job->task == WAVELET_FORWARD ? y : scratch + n;
     if (job->task == WAVELET_ADJOINT)
         memcpy(s, x, n * sizeof(REAL));
     else
         for (int level = 0; level < job->levels; level++)
-            NAME(level)(job, c, level, level ? s : x, s, 0, spare, work);
+            NAME(level)(job, c, level, level ? s : x, s, 0, 0, spare, work);
     if (job->task == WAVELET_FORWARD) return;
-    if (job->task == WAVELET_NORMAL)
+    if (is_normal)
         for (size j = 0; j < count; j++)
             for (int i = 0; i < c; i++) s[j * c + i] *= weight[j];
     for (int level = job->levels - 1; level >= 0; level--)
-        NAME(level)(job, c, level, s, s, 1, spare, work);
-    if (job->task == WAVELET_NORMAL)
-        for (size j = 0; j < n; j++) y[j] += s[j];
+        NAME(level)(job, c, level, s, level ? s : y, 1, is_normal && !level, spare, work);
 }
 
 /* y += Dᵀ diag(weight) D x, for `count` differences between elements that are `step` apart. */

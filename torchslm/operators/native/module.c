@@ -37,6 +37,12 @@ INLINE size wrap(size index, size period) {
     return index;
 }
 
+/* The j-th pair of `n` places: neighbouring samples, or a low and a high coefficient. */
+INLINE void place(size j, size n, size pairs, int of_samples, size *places) {
+    places[0] = of_samples ? wrap(2 * j + 1 - pairs, n / 2 * 2) : j;
+    places[1] = of_samples ? wrap(places[0] + 1, n / 2 * 2) : n / 2 + j;
+}
+
 #define REAL float
 #define NAME(name) name##_single
 #include "kernels.h"
