@@ -122,7 +122,8 @@ def times(own: Tensor, factor: Tensor) -> Tensor:
     """The product, in the memory of `own` where no graph and no broadcasting stand in the way."""
     sizes = zip(reversed(factor.shape), reversed(own.shape), strict=False)
     fits = factor.ndim <= own.ndim and all(size in (1, full) for size, full in sizes)
-    return own.mul_(factor) if fits and not torch.is_grad_enabled() else own * factor
+    fits = fits and 0 not in own.stride() and not torch.is_grad_enabled()
+    return own.mul_(factor) if fits else own * factor
 
 
 def add_all(parts: Iterable[Tensor]) -> Tensor:

@@ -52,8 +52,8 @@ def gibbs(result: mri.Reconstruction) -> Iterator[Tensor]:
 
 
 @torch.no_grad()
-def time_to_goal(chain: Iterator[Tensor]) -> tuple[float, float, bool]:
-    """When the std of the draws so far is within the goal of the whole run's; and its error then."""
+def progress(chain: Iterator[Tensor]) -> list[tuple[float, float]]:
+    """Times, and the error then of the std so far, against that of the whole run."""
     started, marks, count, first, second = now(), [], 0, 0, 0
     for u in chain:
         count, first, second = count + 1, first + u.cdouble(), second + u.cdouble().abs() ** 2
@@ -63,20 +63,24 @@ def time_to_goal(chain: Iterator[Tensor]) -> tuple[float, float, bool]:
         if elapsed > _CHAIN_SECONDS:
             break
     # Any later, and the run would be too much of its own reference.
-    errors = [(t, std_error(std, marks[-1][1])) for t, std in marks if t < _CHAIN_SECONDS / 4]
-    return next(((t, e, True) for t, e in errors if e <= _GOAL), (*errors[-1], False))
+    return [(t, std_error(std, marks[-1][1])) for t, std in marks if t < _CHAIN_SECONDS / 4]
+
+
+def reached(errors: list[tuple[float, float]], goal: float, ours: float) -> str:
+    time = next((t for t, error in errors if error <= goal), None)
+    over, time = ("over ", errors[-1][0]) if time is None else ("", time)
+    return f"{over}{time:.1f} s, {time / ours:.0f} times ours"
 
 
 def section(device: torch.device, _: Path) -> str:
     full, mask = scans.sagittal().to(device), scans.benchmark_mask()
     result, ours = mri.reconstruct(full, mask), typical(lambda: mri.reconstruct(full, mask))
     noise = std_error(result.std, mri.reconstruct(full, mask, draws=256).std)
-    rows = [["torchslm, default", f"{ours:.2f}", f"{noise:.1%}", "1"]]
+    rows = []
     chains = {f"deepinv, {kind}": langevin(kind, result, mask) for kind in ("ULA", "SK-ROCK")}
     for name, chain in (chains | {"our `Gibbs`": gibbs(result)}).items():
-        time, error, reached = time_to_goal(chain)
-        over = "" if reached else "over "
-        rows.append([name, f"{over}{time:.1f}", f"{error:.1%}", f"{over}{time / ours:.0f}"])
+        errors = progress(chain)
+        rows.append([name, *(reached(errors, goal, ours) for goal in (_GOAL, noise))])
 
     paper = mri.reconstruct(full, mask, prior="paper", uncertainty=False)
     with warnings.catch_warnings():
@@ -84,12 +88,13 @@ def section(device: torch.device, _: Path) -> str:
         solver = DoubleLoop(variances=Lanczos(750), tol=0.1, max_iter=2)
         lanczos = seconds(lambda: solver(paper.model, paper.y))
     return f"""\
-Each chain runs for {_CHAIN_SECONDS} s on the sagittal head, from our own solution and with no burn-in. Its
-time is when its std first has a median error of {_GOAL:.0%} against the whole run's. "Over" means that
-it had not by a quarter of the run. deepinv's chains have no clipping, and its total variation with
-our learned weight. The target is 100 times deepinv's speed.
+Our image and std take {ours:.2f} s, with a median error of {noise:.1%}; that std is smoothed over a pixel
+or so, and the chains' are not. Each chain runs for {_CHAIN_SECONDS} s on the sagittal head, from our own
+solution and with no burn-in, and its std so far is compared with the whole run's. "Over" means that
+it had not got there by a quarter of the run. deepinv's chains have no clipping, and its total
+variation with our learned weight. The target is 100 times deepinv's speed.
 
-{table(["method", "seconds", "error of the std", "times ours"], rows)}
+{table(["chain", f"to an error of {_GOAL:.0%}", "to our error"], rows)}
 
 The paper's recipe, two outer iterations with `Lanczos(750)`, takes {lanczos:.0f} s through our code. That
 is **{lanczos / ours:.0f}** times our default; the target is 50."""

@@ -16,6 +16,7 @@ from torchslm._tensors import (
     per_item,
     ratio,
     seeded,
+    times,
     total,
     white_noise,
 )
@@ -49,7 +50,10 @@ class Block:
         """Bᵀ diag(weight) B x, by the fast form where the weight is the same for all rows."""
         if self.is_uniform(weight):
             product = self.space.project(self.operator.normal(x))
-            return per_item(total(weight, self.ndim), self.space.ndim) * product
+            factor = per_item(total(weight, self.ndim), self.space.ndim)
+            # An orthonormal operator returns x itself.
+            is_x = product.untyped_storage() is x.untyped_storage()
+            return factor * product if is_x else times(product, factor)
         return self.adjoint(weight * self.operator(x))
 
     def is_uniform(self, weight: Tensor) -> bool:
