@@ -104,6 +104,8 @@ def test_typed_lists(folder, text, encoding):
         ("3 4.5", "'4.5' is not a line number"),
         ("index,line\n0,7\n1,9", "keep only the column"),
         ("lines: 3 8 9\n10", "'lines:' is not a line number"),
+        ("line\nNaN\n8", "row 2: 'NaN' is a missing value"),
+        ("3\n#REF!\n8", "missing value"),
         ("# nothing", "lists no lines"),
     ],
 )

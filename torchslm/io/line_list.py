@@ -14,6 +14,8 @@ _LONGEST = 2**22
 _LARGEST_LINE = 2**16
 _NUMBER = re.compile(r"[+-]?\d{1,9}(\.\d{0,30})?(e[+-]?\d{1,2})?", re.ASCII | re.IGNORECASE)
 _RANGE = re.compile(r"(\d{1,9})-(\d{1,9})", re.ASCII)
+# These would otherwise pass for a title or a comment.
+_MISSING = re.compile(r"\W*?(nan|inf|infinity|n/a)\b|#[A-Z/0]+[!?]", re.IGNORECASE)
 
 
 def read(path: Path, key: str | None) -> Contents:
@@ -36,6 +38,8 @@ def parse(text: str) -> list[int]:
     numbers: list[int] = []
     columns = 0
     for row, line in enumerate(unicodedata.normalize("NFKC", text).splitlines(), 1):
+        if _MISSING.match(line):
+            raise FormatError(f"row {row}: {line[:20]!r} is a missing value, not a line number")
         line = re.sub(r"[\u200b-\u200f\ufeff\x1a]", "", line.partition("#")[0])
         line = re.sub(r"(?<=\d) ?[\u2013\u2014] ?(?=\d)| - ", "-", line).replace("\u2212", "-")
         words = re.sub(r"""[,;|\[\](){}"']""", " ", line).split()
