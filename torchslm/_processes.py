@@ -36,6 +36,7 @@ class Processes:
         """Replace `values` by their sum over all processes."""
         if self.size > 1:
             dist.all_reduce(torch.view_as_real(values) if values.is_complex() else values)
+            _settle()
         return values
 
     def gather(self, value: Any) -> list[Any]:
@@ -43,6 +44,7 @@ class Processes:
         values = [value] * self.size
         if self.size > 1:
             dist.all_gather_object(values, value)
+            _settle()
         return values
 
     @contextmanager
@@ -59,3 +61,12 @@ class Processes:
         for rank, message in enumerate(self.gather(None)):
             if message is not None:
                 raise ValueError(f"in process {rank}: {message}")
+
+
+def _settle() -> None:
+    """Let gloo's thread release its tensors, which takes the GIL.
+
+    If the group is destroyed first, the process hangs or aborts as it exits.
+    """
+    if dist.get_backend() == "gloo":
+        dist.barrier()

@@ -51,6 +51,7 @@ def processes(device: str) -> Iterator[torch.device]:
     dist.init_process_group("nccl" if device.startswith("cuda") else "gloo")
     try:
         yield torch.device(device)
+        dist.barrier()
     finally:
         dist.destroy_process_group()
 
