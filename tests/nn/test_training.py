@@ -13,7 +13,7 @@ def test_two_processes_give_the_gradients_of_one(tmp_path):
     torchrun("-m", "examples.training.learned_prior", *arguments, str(tmp_path / "two"))
     learned_prior.main([*arguments, str(tmp_path / "one")])
     one, two = (
-        torch.load(tmp_path / name / "with-layer.pt")["optimiser"]["state"]
+        torch.load(tmp_path / name / "with-layer.pt", weights_only=True)["optimiser"]["state"]
         for name in ("one", "two")
     )
     found, expected = (torch.cat([s["exp_avg"].flatten() for s in x.values()]) for x in (two, one))

@@ -15,7 +15,7 @@ FORMAT_VERSION = 1
 
 def holds_kspace(file: Any) -> bool:
     """With no header or target beside it, a 3-D kspace could as well be one slice's coils."""
-    shape = getattr(file.get("kspace"), "shape", ())
+    shape: tuple[int, ...] = getattr(file.get("kspace"), "shape", ())
     shape = shape[:-1] if shape[-1:] == (2,) else shape
     marked = bool({"ismrmrd_header", "reconstruction_rss", "reconstruction_esc"} & set(file))
     stored = getattr(file.get("mask"), "size", None)

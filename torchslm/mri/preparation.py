@@ -56,7 +56,7 @@ def prepare(given: Slice, known: Tensor | None = None, shift: Shape | None = Non
     has_phase = min(block.shape[1:]) >= FEWEST_FOR_PHASE
     low = (maps.conj() * low_resolution(block, scan.shape)).sum(0)
     corner = tuple(a for a in range(-scan.ndim, 0) if abs(shift[a]) > 3 * scan.shape[a] / 8)
-    if corner and middle_over_edges(low[None], corner) < 1:
+    if corner and middle_over_edges(low[None], corner) < 1 / 4:
         message = "k-space has its zero frequency in the corner, and the image looks wrapped; "
         warnings.warn(message + "mri.to_kspace shows the convention", stacklevel=2)
     phase = low.sgn().where((low != 0) & has_phase, 1)
