@@ -15,7 +15,7 @@ from torchslm.adapters.fastmri import MaskFunction
 from torchslm.nn import Reconstruction
 from torchslm.operators import Coils, Convolution, Differences, Fourier
 from torchslm.potentials import Laplace
-from torchslm.variances import Sampling
+from torchslm.variances import Exact
 
 SHAPE, MAPS = (15, 12), coil_maps(3, 15, 12)
 MASKS = torch.stack([line_mask(12) | line_mask(12, seed) for seed in (1, 2)])
@@ -24,9 +24,7 @@ BOTH = torch.cat([to_deepinv.to_mask(mask, SHAPE) for mask in MASKS])
 
 def posterior(operator, y):
     prior = Term(Differences(operator.in_shape, axes=(-2, -1)), Laplace(10.0))
-    return DoubleLoop(variances=Sampling(4, tol=1e-4), tol=1e-2)(
-        SparseLinearModel(operator, [prior], 0.02), y
-    )
+    return DoubleLoop(variances=Exact(), tol=1e-2)(SparseLinearModel(operator, [prior], 0.02), y)
 
 
 @pytest.mark.parametrize("items", [1, 2])
