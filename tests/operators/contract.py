@@ -11,6 +11,9 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 
 from tests.helpers import close, pairs, randn, real_matrix
 
+FAKE_GPU = pytest.mark.skipif(
+    torch.__version__ < "2.14", reason="fake CUDA tensors need a driver in older releases"
+)
 FIELDS = pytest.mark.parametrize(
     "dtype", [torch.float64, torch.complex128], ids=["real", "complex"]
 )
@@ -105,6 +108,7 @@ class Contract:
             results = operator.adjoint(operator(x)), operator.normal(x)
         close(results[0], results[1])
 
+    @FAKE_GPU
     def test_stays_on_a_fake_gpu(self, case):
         operator = case.build()
         with FakeTensorMode(allow_non_fake_inputs=True):

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from tests.helpers import close, randn
-from tests.operators.contract import Case, Contract, cases
+from tests.operators.contract import FAKE_GPU, Case, Contract, cases
 from torchslm.operators import NUFFT, Coils, Fourier
 
 
@@ -38,6 +38,7 @@ case = cases(
 
 class TestContract(Contract):
     # FINUFFT is outside torch, so it cannot take fake tensors. The Toeplitz product can.
+    @FAKE_GPU
     def test_stays_on_a_fake_gpu(self, case):
         operator = case.build()
         with torch._subclasses.FakeTensorMode(allow_non_fake_inputs=True):

@@ -48,8 +48,11 @@ class Potential(Module):
             first = torch.func.grad(lambda v: self.g(v).sum())(t)
             return first.sum(), first
 
-        x = x.expand_as(self.g(x)).contiguous()
-        second, first = torch.func.grad(derivative, has_aux=True)(x)
+        # In inference mode, torch 2.9 gives zero for every derivative.
+        has_graph = torch.is_grad_enabled()
+        with torch.inference_mode(False), torch.set_grad_enabled(has_graph):
+            x = x.expand_as(self.g(x)).clone(memory_format=torch.contiguous_format)
+            second, first = torch.func.grad(derivative, has_aux=True)(x)
         return Width(-0.5 / first, (-second / first).nan_to_num(0, 0, 0), x)
 
     def _inner_width(self, x: Tensor, bound: DeterminantBound) -> Width:
