@@ -12,7 +12,7 @@ from torchslm._autocast import full_precision
 from torchslm._checkpoints import Checkpoints
 from torchslm._checks import count
 from torchslm._processes import Processes
-from torchslm._tensors import Shape
+from torchslm._tensors import Shape, per_item
 from torchslm.callbacks import Callback
 from torchslm.learning import learn
 from torchslm.model import SparseLinearModel
@@ -68,8 +68,8 @@ class Reconstruction:
     def _spread(self) -> Tensor:
         if self.std is None:
             raise ValueError("this reconstruction has no std; it was made with uncertainty=False")
-        shape = (*self.noise_std.shape, *(1,) * (self.image.ndim - self.noise_std.ndim))
-        return self.std.hypot(self.noise_std.reshape(shape) * self.factor.abs())
+        noise = per_item(self.noise_std, self.image.ndim - self.noise_std.ndim)
+        return self.std.hypot(noise * self.factor.abs())
 
 
 @torch.no_grad()
