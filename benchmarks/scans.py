@@ -11,29 +11,29 @@ from torchslm.io import read_array
 from torchslm.mri.simulation import simulate_kspace
 
 
-def _read(name: str, key: str | None = None) -> Tensor:
+def read(name: str, key: str | None = None) -> Tensor:
     if not os.environ.get("TORCHSLM_DATA"):
         raise SystemExit("set TORCHSLM_DATA to the folder of reference data")
     return read_array(Path(os.environ["TORCHSLM_DATA"]) / "mri" / name, key=key)
 
 
 def sagittal() -> Tensor:
-    return _read("brain_sagittal.mat").cfloat()
+    return read("brain_sagittal.mat").cfloat()
 
 
 def benchmark_mask() -> Tensor:
-    return _read("mask_64_of_256.npy")
+    return read("mask_64_of_256.npy")
 
 
 def single_coil_scans() -> dict[str, Tensor]:
     """Fully sampled k-space by name."""
-    coils = _read("brain_4coil_images.mat").cfloat()
+    coils = read("brain_4coil_images.mat").cfloat()
     # The first principal component of the coils is what one larger coil would have seen.
     virtual = coils @ torch.linalg.svd(coils.flatten(0, 1), full_matrices=False).Vh[0].conj()
     scans = {
         "sagittal head": sagittal(),
         "4-coil brain": mri.to_kspace(virtual),
-        "32-coil brain": mri.to_kspace(_read("brain_32coil_maps.mat", "xGT")),
+        "32-coil brain": mri.to_kspace(read("brain_32coil_maps.mat", "xGT")),
     }
     for index, magnitude in enumerate(magnitudes()):
         # Noise from 0.5% to 4% of the brightness, so that no default suits just one level.
@@ -54,11 +54,11 @@ def truth(kspace: Tensor) -> Tensor:
 
 
 def magnitudes() -> Tensor:
-    return _read("head_magnitude_slices.npy").float()
+    return read("head_magnitude_slices.npy").float()
 
 
 def four_coils() -> Tensor:
-    return mri.to_kspace(_read("brain_4coil_images.mat").cfloat().permute(2, 0, 1))
+    return mri.to_kspace(read("brain_4coil_images.mat").cfloat().permute(2, 0, 1))
 
 
 def ring_of_coils(coils: int, shape: tuple[int, ...]) -> Tensor:
