@@ -17,7 +17,7 @@ from torch import Tensor
 from benchmarks import scans
 from torchslm import io, mri
 from torchslm.io import cfl
-from torchslm.mri.masks import central_lines
+from torchslm.mri.sampling.masks import central_lines
 
 # Tuning takes half a minute for each case, so its results are kept.
 _CACHE = Path(__file__).parents[1] / "out" / "bart"
@@ -85,7 +85,9 @@ def _search(kspace: Tensor, mask: Tensor) -> tuple[Tensor, str]:
     def error(maps: str, penalty: str, weight: float) -> float:
         # Total variation converges far better with this step than with the default one.
         flags = f"-l1 -r {weight}" if penalty == "W" else f"-R T:3:0:{weight} -u {5 * weight}"
-        out, _ = run(f"pics -S -d0 -i 100 {flags} kspace maps out", kspace=given, maps=choices[maps])
+        out, _ = run(
+            f"pics -S -d0 -i 100 {flags} kspace maps out", kspace=given, maps=choices[maps]
+        )
         images[maps, flags] = out.reshape(-1, *truth.shape).norm(dim=0)
         return float(mri.error(images[maps, flags], truth).nan_to_num(math.inf))
 

@@ -3,10 +3,10 @@ import torch
 
 from tests.helpers import close, coil_kspace, coil_maps, noisy_kspace, phantom, randn, real_matrix
 from torchslm import DoubleLoop, SparseLinearModel, Term, mri
-from torchslm.mri import gains, points
-from torchslm.mri.preparation import prepare
+from torchslm.mri.calibration.preparation import prepare
+from torchslm.mri.data.batch import Scans
+from torchslm.mri.sampling import points, scores
 from torchslm.mri.scan_model import ScanModel
-from torchslm.mri.stack import Stack
 from torchslm.operators import NUFFT, Identity
 from torchslm.potentials import Gaussian
 from torchslm.variances import Exact
@@ -62,7 +62,7 @@ def test_rows_an_echo_off_centre_and_padding():
 
 @pytest.mark.parametrize("score", ["error", "information"])
 def test_coil_blocks_match_dense_algebra_at_each_position(score):
-    given = Stack.of(
+    given = Scans.of(
         coil_kspace(3, 6, 8).cdouble(), maps=coil_maps(3, 6, 8), noise_std=0.1, virtual_coils=3
     )
     fit = ScanModel.of([prepare(given[0])], (), "paper")
@@ -79,7 +79,7 @@ def test_coil_blocks_match_dense_algebra_at_each_position(score):
         if score == "information"
         else (reach * inner.inverse().matmul(reach)).sum((1, 2))
     )
-    close(gains.expected(fit, covariance, score, (-2, -1)), expected.reshape(6, 8), 1e-8)
+    close(scores.expected(fit, covariance, score, (-2, -1)), expected.reshape(6, 8), 1e-8)
 
 
 @SCORES

@@ -8,7 +8,7 @@ import torch
 from tests.helpers import close, coil_maps, line_mask, noisy_kspace, phantom, randn
 from torchslm import mri
 from torchslm.callbacks import Callback
-from torchslm.mri import stack
+from torchslm.mri.data import batch
 from torchslm.operators import NUFFT
 
 TRUTH = phantom(32, 32, torch.complex64)[0]
@@ -95,7 +95,7 @@ def test_a_stack_keeps_nothing_of_earlier_batches(monkeypatch):
     )
     kspace[0, 1] = 0
     together = mri.reconstruct(kspace, line_mask(16))
-    monkeypatch.setitem(stack._BATCH_SIZES, "cpu", 2 * 16 * 16)
+    monkeypatch.setitem(batch._BATCH_SIZES, "cpu", 2 * 16 * 16)
     result = mri.reconstruct(kspace, line_mask(16), callbacks=[watch := Watch()])
     assert watch.indices == [([0, 2], 5), ([3, 4], 5), ([5], 5)]
     assert watch.alive == [0, 0, 0]

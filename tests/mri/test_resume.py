@@ -4,7 +4,7 @@ import torch
 from tests.helpers import line_mask, noisy_kspace
 from torchslm import mri
 from torchslm.callbacks import Callback
-from torchslm.mri import stack
+from torchslm.mri.data import batch
 
 KSPACE = torch.stack([noisy_kspace(16, 16, seed=seed) for seed in range(3)])[:, None]
 
@@ -41,7 +41,7 @@ def test_a_design_resumes_to_the_same_scores(tmp_path, design, sizes, score):
 
 
 def test_a_stack_resumes_and_never_takes_another_inputs_slices(tmp_path, monkeypatch):
-    monkeypatch.setitem(stack._BATCH_SIZES, "cpu", 1)
+    monkeypatch.setitem(batch._BATCH_SIZES, "cpu", 1)
     found, expected = resumed(
         lambda **kw: mri.reconstruct(KSPACE, line_mask(16), **kw), 5, tmp_path
     )

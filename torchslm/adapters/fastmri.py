@@ -6,7 +6,7 @@ from typing import Any
 from torch import Tensor
 
 from torchslm._tensors import as_tensor
-from torchslm.mri.masks import central_lines
+from torchslm.mri.sampling.masks import central_lines
 
 __all__ = ["MaskFunction"]
 

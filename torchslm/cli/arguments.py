@@ -4,8 +4,8 @@ from argparse import ArgumentParser, ArgumentTypeError
 from pathlib import Path
 
 from torchslm import __version__
-from torchslm.mri.priors import PRIORS
-from torchslm.mri.training import SCORES
+from torchslm.mri.priors.laplace import PRIORS
+from torchslm.mri.sampling.slices import SCORES
 
 
 def parser() -> ArgumentParser:

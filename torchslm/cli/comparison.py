@@ -13,7 +13,7 @@ from torchslm.design import Plan
 from torchslm.io import ScanFile
 from torchslm.monitor.progress import progress
 from torchslm.monitor.report import Curve
-from torchslm.mri.baselines import BASELINES
+from torchslm.mri.sampling.baselines import BASELINES
 
 Masks = dict[str, dict[int, Tensor]]
 

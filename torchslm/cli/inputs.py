@@ -13,9 +13,9 @@ from torch import Tensor
 from torchslm._tensors import as_tensor
 from torchslm.io import ScanFile, read_scan
 from torchslm.io.reading import locate, naming
-from torchslm.mri.scan import stack_coils
+from torchslm.mri.data.batch import Scans
+from torchslm.mri.data.scan import stack_coils
 from torchslm.mri.simulation import simulate_kspace
-from torchslm.mri.stack import Stack
 
 _COMPANIONS = ("maps", "noise_scan", "trajectory")
 
@@ -26,7 +26,7 @@ def read(
     names = ("key", "axes", "image", "shape", "line_axis", "origin", *_COMPANIONS)
     scan = read_scan(path, mask=mask, **{name: getattr(arguments, name) for name in names})
     with naming(path):
-        Stack.of(**scan.arguments).occupied()
+        Scans.of(**scan.arguments).occupied()
     tensors = {name: x.to(device) for name, x in vars(scan).items() if isinstance(x, Tensor)}
     return replace(scan, **tensors)  # type: ignore[arg-type]
 

@@ -14,7 +14,7 @@ from torchslm.cli.views import fully_sampled_image, one_slice, report
 from torchslm.cli.worker import Worker
 from torchslm.io import ScanFile
 from torchslm.monitor.report import Curve
-from torchslm.mri.masks import central_lines
+from torchslm.mri.sampling.masks import central_lines
 
 
 def run(arguments: Namespace, worker: Worker) -> None:

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchslm import mri
 from torchslm.io import ScanFile
 from torchslm.monitor.report import Curve, Report
-from torchslm.mri.stack import Stack
+from torchslm.mri.data.batch import Scans
 
 
 def one_slice(scan: ScanFile, index: int) -> ScanFile:
@@ -31,7 +31,7 @@ def fully_sampled_image(scan: ScanFile) -> Tensor | None:
     if scan.trajectory is not None or not bool(scan.kspace.isfinite().all()):
         return None
     volume = len(scan.shape) == 3
-    stack = Stack.of(scan.kspace, scan.acquired, maps=scan.maps, volume=volume)
+    stack = Scans.of(scan.kspace, scan.acquired, maps=scan.maps, volume=volume)
     if any(stack[index].scan.gaps() for index in stack.occupied()):
         return None
     truth = scan.kspace.real.new_zeros(len(stack), *scan.shape)
@@ -60,7 +60,7 @@ def report(
         image = scan.crop(images[shown])
         return image[len(image) // 2] if image.ndim == 3 else image
 
-    mask = Stack.of(**scan.arguments)[shown].scan.coverage
+    mask = Scans.of(**scan.arguments)[shown].scan.coverage
     if mask.ndim == 3:
         # The view with the most gaps in it is the one along the readout.
         mask = min((mask.any(axis) for axis in range(3)), key=lambda m: float(m.float().mean()))

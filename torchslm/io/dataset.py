@@ -12,7 +12,7 @@ from torchslm._tensors import as_tensor
 from torchslm.io import fastmri, hdf5
 from torchslm.io.reading import Source, locate
 from torchslm.io.scans import ScanFile, read_scan
-from torchslm.mri.stack import Stack
+from torchslm.mri.data.batch import Scans
 
 
 class SliceDataset(Dataset):
@@ -54,9 +54,9 @@ class SliceDataset(Dataset):
             with hdf5.opened(locate(self.paths[file])[0]) as opened:
                 contents = fastmri.read(opened, place)
             kspace = as_tensor(contents.array).to(torch.complex64)
-            given = Stack.of(kspace.reshape(-1, *kspace.shape[-2:]), contents.mask)[0]
+            given = Scans.of(kspace.reshape(-1, *kspace.shape[-2:]), contents.mask)[0]
         else:
-            given = Stack.of(**self._whole(file).arguments)[place]
+            given = Scans.of(**self._whole(file).arguments)[place]
         scan = given.scan
         item = {"kspace": scan.kspace, "mask": scan.taken[None].clone()}
         extras = {"maps": given.maps, "trajectory": scan.trajectory}

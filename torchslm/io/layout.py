@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchslm._tensors import abs2
-from torchslm.mri.echo import middle_over_edges, peak_power, ramp
+from torchslm.mri.calibration.echo import middle_over_edges, peak_power, ramp
 from torchslm.operators import Fourier
 
 # How much more energy the middle of the field of view must hold than its edges, or the reverse.

@@ -14,7 +14,7 @@ from torchslm.io import companions, layout, trajectories
 from torchslm.io.axes import arrange
 from torchslm.io.contents import Contents
 from torchslm.io.reading import Source, locate, naming, read_contents
-from torchslm.mri.stack import checked_mask
+from torchslm.mri.data.batch import checked_mask
 from torchslm.mri.transforms import to_kspace
 
 

@@ -1,11 +1,11 @@
 """MRI: an image, its uncertainty, and the samples to measure next."""
 
 from torchslm.mri import masks, trajectories
-from torchslm.mri.conformal import conformal_factor
 from torchslm.mri.metrics import error
-from torchslm.mri.planning import design, design_points, design_readouts
 from torchslm.mri.reconstruction import Reconstruction, reconstruct
+from torchslm.mri.sampling.designs import design, design_points, design_readouts
 from torchslm.mri.transforms import to_image, to_kspace
+from torchslm.mri.uncertainty.conformal import conformal_factor
 
 __all__ = [
     "Reconstruction",

@@ -16,10 +16,10 @@ from torchslm._tensors import Shape, per_item
 from torchslm.callbacks import Callback
 from torchslm.learning import learn
 from torchslm.model import SparseLinearModel
-from torchslm.mri.calibration import calibrated_std
-from torchslm.mri.preparation import prepare
+from torchslm.mri.calibration.preparation import prepare
+from torchslm.mri.data.batch import Scans
 from torchslm.mri.scan_model import ScanModel
-from torchslm.mri.stack import Stack
+from torchslm.mri.uncertainty.std import calibrated_std
 from torchslm.solvers import DoubleLoop, Posterior
 from torchslm.solvers.reporting import require_callbacks
 from torchslm.solvers.results import normal_quantile
@@ -121,7 +121,7 @@ def reconstruct(
     torch.Size([16, 16])
     """
     require_callbacks(callbacks)
-    stack = Stack.of(
+    stack = Scans.of(
         kspace,
         mask,
         maps=maps,
@@ -140,7 +140,7 @@ def reconstruct(
 
 
 def _solve_stack(
-    stack: Stack,
+    stack: Scans,
     prior: str,
     draws: int,
     processes: Processes,
@@ -179,7 +179,7 @@ def _solve_stack(
 
 
 def _solve(
-    stack: Stack,
+    stack: Scans,
     indices: Sequence[int],
     batch: Shape,
     prior: str,

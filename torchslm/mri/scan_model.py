@@ -11,9 +11,9 @@ from torch import Tensor
 from torchslm._tensors import Shape, abs2, add_all, per_item, total
 from torchslm.callbacks import Callback
 from torchslm.model import SparseLinearModel, Term
-from torchslm.mri.preparation import Prepared
-from torchslm.mri.priors import prior_terms
-from torchslm.mri.scan import Scan, stack_coils
+from torchslm.mri.calibration.preparation import Prepared
+from torchslm.mri.data.scan import Scan, stack_coils
+from torchslm.mri.priors.laplace import prior_terms
 from torchslm.operators import Coils, LinearOperator
 from torchslm.potentials.rescaled import rescaled
 from torchslm.solvers import MAP, Estimate

@@ -8,11 +8,11 @@ from torch import Tensor
 
 from torchslm._checks import batch_over, require, require_finite
 from torchslm._tensors import Shape, as_complex, as_float, like, ratio
-from torchslm.mri.centre import central_block, low_resolution
-from torchslm.mri.espirit import espirit
-from torchslm.mri.noise import estimate_noise
-from torchslm.mri.preparation import FEWEST_FOR_PHASE
-from torchslm.mri.scan import Scan
+from torchslm.mri.calibration.centre import central_block, low_resolution
+from torchslm.mri.calibration.espirit import espirit
+from torchslm.mri.calibration.noise import estimate_noise
+from torchslm.mri.calibration.preparation import FEWEST_FOR_PHASE
+from torchslm.mri.data.scan import Scan
 from torchslm.operators import Coils, Fourier, LinearOperator
 
 

@@ -12,7 +12,7 @@ from torchslm._checks import require_positive
 from torchslm._module import Module
 from torchslm._tensors import add_all, as_float, like, per_item, ratio
 from torchslm.model import SparseLinearModel, Term
-from torchslm.mri.priors import PRIORS, nearly_real, require_prior
+from torchslm.mri.priors.laplace import PRIORS, nearly_real, require_prior
 from torchslm.mri.smoothing import smooth
 from torchslm.nn.filters import FilterPrior
 from torchslm.nn.measurements import Measurements

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchslm._checks import as_shape, count, require, require_finite, require_positive
 from torchslm._tensors import Shape, as_complex, as_float, as_tensor, like
-from torchslm.mri.scan import Scan
+from torchslm.mri.data.scan import Scan
 from torchslm.operators.nufft import require_trajectory
 
 _SMALLEST = 4
@@ -31,7 +31,7 @@ class Slice:
 
 
 @dataclass(frozen=True)
-class Stack:
+class Scans:
     """Tensors here are views of the user's own, with the `batch` axes first."""
 
     kspace: Tensor
@@ -57,7 +57,7 @@ class Stack:
         volume: bool = False,
         trajectory: Any = None,
         shape: Sequence[int] | None = None,
-    ) -> "Stack":
+    ) -> "Scans":
         kspace = as_complex(as_float(kspace)).detach()
         if trajectory is None:
             samples = shape = _grid(kspace, volume, shape)
@@ -113,7 +113,7 @@ class Stack:
         size = max(1, budget // (self.kspace.shape[len(self.batch)] * math.prod(self.shape)))
         return (indices[start : start + size] for start in range(0, len(indices), size))
 
-    def within(self, mask: Tensor) -> "Stack":
+    def within(self, mask: Tensor) -> "Scans":
         """The same data under another mask, which has only the axes of the samples."""
         return replace(self, mask=mask.expand(*self.batch, 1, *mask.shape))
 

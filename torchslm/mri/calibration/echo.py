@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchslm._tensors import Shape, abs2
-from torchslm.mri.scan import Scan
+from torchslm.mri.data.scan import Scan
 
 # A smooth phase moves the peak by a sample or two, which is no reason to leave the centre.
 NEAR = 2

@@ -12,8 +12,8 @@ from torchslm._checkpoints import Checkpoints
 from torchslm._tensors import Shape
 from torchslm.callbacks import Round
 from torchslm.design import Plan
-from torchslm.mri import points
-from torchslm.mri.training import Training
+from torchslm.mri.sampling import points
+from torchslm.mri.sampling.slices import Training
 
 # Each round of a design of points adds this share of those already chosen.
 _GROWTH = 0.2

@@ -6,7 +6,7 @@ from scipy.ndimage import convolve, gaussian_filter
 from torch import Tensor
 
 from torchslm._tensors import abs2, ratio
-from torchslm.mri.training import Batch
+from torchslm.mri.sampling.slices import Batch
 from torchslm.operators import Fourier
 
 REACH = 4

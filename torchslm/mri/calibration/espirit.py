@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchslm._tensors import Shape, ratio
-from torchslm.mri.centre import cropped, low_resolution
+from torchslm.mri.calibration.centre import cropped, low_resolution
 
 # The calibration block's reach and the kernel's width, for two and for three axes.
 _REACH, _KERNEL = {2: 14, 3: 10}, {2: 6, 3: 4}

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchslm._tensors import Shape
 from torchslm.linalg.cg import conjugate_gradients
-from torchslm.mri.scan import Scan, grid_radius
+from torchslm.mri.data.scan import Scan, grid_radius
 from torchslm.operators import NUFFT, Fourier
 
 # Reaches, in samples of the grid, of the centre that is fitted to a trajectory.

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.functional import adaptive_avg_pool2d, adaptive_avg_pool3d
 
 from torchslm._tensors import abs2
-from torchslm.mri.scan import Scan, grid_radius
+from torchslm.mri.data.scan import Scan, grid_radius
 from torchslm.operators import Fourier
 
 # Noise-free data is treated as having this much, relative to its root mean square.

@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from torchslm._tensors import abs2, choose, flatten, like, per_item, ratio, total
+from torchslm.mri.data.scan import grid_radius
 from torchslm.mri.metrics import foreground
-from torchslm.mri.scan import grid_radius
 from torchslm.mri.scan_model import ScanModel
 from torchslm.mri.smoothing import smooth
 from torchslm.operators import Differences, Fourier

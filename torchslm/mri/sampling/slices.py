@@ -12,10 +12,10 @@ from torchslm._processes import Processes
 from torchslm._tensors import Shape, abs2, add_all, flatten, per_item, ratio, total
 from torchslm.callbacks import Callback
 from torchslm.model import Term
-from torchslm.mri import gains
-from torchslm.mri.preparation import prepare
+from torchslm.mri.calibration.preparation import prepare
+from torchslm.mri.data.batch import Scans
+from torchslm.mri.sampling import scores
 from torchslm.mri.scan_model import ScanModel
-from torchslm.mri.stack import Stack
 from torchslm.solvers import DoubleLoop, Posterior
 from torchslm.solvers.state import restored, state_of
 from torchslm.variances import Sampling
@@ -47,7 +47,7 @@ class Training:
 
     def __init__(
         self,
-        stack: Stack,
+        stack: Scans,
         known: Tensor,
         shift: Shape,
         prior: str,
@@ -122,7 +122,7 @@ class Training:
         if batch.truth is not None:
             mode = fit.mode(self.callbacks)
             error = (batch.truth.abs() - mode.mean.abs()) * mode.mean.sgn()
-            found = gains.observed(batch.whole, mode.mean, error, axes)
+            found = scores.observed(batch.whole, mode.mean, error, axes)
             converged, doubt = mode.converged, abs2(error)
         else:
             # A score pools many samples, which averages out the noise of so few draws.
@@ -130,7 +130,7 @@ class Training:
             draws = replace(draws, probes=1 if self.callbacks else 0)
             solver = DoubleLoop(variances=draws, tol=0.1, callbacks=self.callbacks)
             batch.posterior = solver(fit.model(batch.terms), fit.scan.kspace, init=batch.posterior)
-            found = gains.expected(fit, batch.posterior._covariance, self.score, axes)
+            found = scores.expected(fit, batch.posterior._covariance, self.score, axes)
             converged, doubt = batch.posterior.converged, batch.posterior.variance
         self._converged = self._converged and converged
         batch.doubt = ratio(doubt, per_item(total(doubt, ndim), ndim))

@@ -15,13 +15,13 @@ from torchslm._processes import Processes
 from torchslm._tensors import abs2
 from torchslm.callbacks import Callback
 from torchslm.design import Plan
-from torchslm.mri import rounds
-from torchslm.mri.echo import NEAR, echo_shift
-from torchslm.mri.masks import central_square, check_counts, low_pass
-from torchslm.mri.rounds import Pool
-from torchslm.mri.scan import grid_radius
-from torchslm.mri.stack import Stack
-from torchslm.mri.training import Training
+from torchslm.mri.calibration.echo import NEAR, echo_shift
+from torchslm.mri.data.batch import Scans
+from torchslm.mri.data.scan import grid_radius
+from torchslm.mri.sampling import rounds
+from torchslm.mri.sampling.masks import central_square, check_counts, low_pass
+from torchslm.mri.sampling.rounds import Pool
+from torchslm.mri.sampling.slices import Training
 from torchslm.operators import Fourier
 from torchslm.solvers.reporting import require_callbacks
 
@@ -65,7 +65,7 @@ def design(
     >>> int(design(torch.fft.fftshift(torch.fft.fft2(image)), 8, center=6).mask.sum())
     8
     """
-    stack = Stack.of(kspace, maps=maps, noise_scan=noise_scan)
+    stack = Scans.of(kspace, maps=maps, noise_scan=noise_scan)
     width = stack.shape[_line_axis(axis)]
     check_counts(width, lines, count(center, "center"))
     stack, pool = _cartesian_pool(stack, (axis,))
@@ -100,7 +100,7 @@ def design_points(
     phase-encoding `axis`. Eight planes across each volume's object then train the design, and
     `Plan.mask` is ``(D, 1, W)``, or ``(D, H, 1)`` for axis −2. Other options are those of `design`.
     """
-    stack, readout = Stack.of(kspace, maps=maps, noise_scan=noise_scan, volume=volume), None
+    stack, readout = Scans.of(kspace, maps=maps, noise_scan=noise_scan, volume=volume), None
     if volume:
         readout = -3 - _line_axis(axis)
         stack = _planes(stack, readout)
@@ -133,7 +133,7 @@ def design_readouts(
     it, ``(..., coils, samples, pool)``; `NUFFT` simulates that from images. The design begins with
     `start` readouts that lie far apart. Other options are those of `design` and `reconstruct`.
     """
-    stack = Stack.of(kspace, maps=maps, noise_scan=noise_scan, trajectory=trajectory, shape=shape)
+    stack = Scans.of(kspace, maps=maps, noise_scan=noise_scan, trajectory=trajectory, shape=shape)
     assert stack.trajectory is not None
     samples = tuple(stack.trajectory.shape[:-1])
     if len(samples) != 2:
@@ -149,7 +149,7 @@ def design_readouts(
 
 
 def _run(
-    stack: Stack,
+    stack: Scans,
     pool: Pool,
     start: list[int],
     known: Tensor | None,
@@ -181,7 +181,7 @@ def _line_axis(axis: int) -> int:
     return axis
 
 
-def _present(stack: Stack) -> Tensor:
+def _present(stack: Scans) -> Tensor:
     """The samples that any slice holds."""
     present, *others = (stack[index].scan.taken for index in stack.occupied())
     for other in others:
@@ -189,7 +189,7 @@ def _present(stack: Stack) -> Tensor:
     return present
 
 
-def _cartesian_pool(stack: Stack, axes: tuple[int, ...]) -> tuple[Stack, Pool]:
+def _cartesian_pool(stack: Scans, axes: tuple[int, ...]) -> tuple[Scans, Pool]:
     """The stack, with stray zeros counted as measured, and its candidates."""
     occupied = stack.occupied()
     for index in occupied:
@@ -212,7 +212,7 @@ def _centre_first(mask: Tensor) -> list[int]:
     return indices[radius[indices].argsort(stable=True)].tolist()
 
 
-def _planes(stack: Stack, readout: int) -> Stack:
+def _planes(stack: Scans, readout: int) -> Scans:
     """Planes across the object of each volume. A fully sampled readout makes them independent."""
     planes, maps = [], []
     for index in stack.occupied():
@@ -227,7 +227,7 @@ def _planes(stack: Stack, readout: int) -> Stack:
         if given.maps is not None:
             maps.append(given.maps.movedim(readout, 0)[places])
     joined = torch.cat(maps) if maps else None
-    return Stack.of(torch.cat(planes), maps=joined, noise_scan=stack.noise_scan)
+    return Scans.of(torch.cat(planes), maps=joined, noise_scan=stack.noise_scan)
 
 
 def _far_apart(trajectory: Tensor, available: Tensor, number: int) -> list[int]:

@@ -7,13 +7,13 @@ import torch
 from torch import Tensor
 
 from torchslm._tensors import Shape, abs2, ratio
-from torchslm.mri.centre import central_block, low_resolution
-from torchslm.mri.echo import echo_shift, middle_over_edges, ramp, rolled
-from torchslm.mri.espirit import espirit
-from torchslm.mri.noise import estimate_noise
-from torchslm.mri.scan import Scan
-from torchslm.mri.stack import Slice
-from torchslm.mri.virtual_coils import compression, mix, whitening
+from torchslm.mri.calibration.centre import central_block, low_resolution
+from torchslm.mri.calibration.echo import echo_shift, middle_over_edges, ramp, rolled
+from torchslm.mri.calibration.espirit import espirit
+from torchslm.mri.calibration.noise import estimate_noise
+from torchslm.mri.calibration.virtual_coils import compression, mix, whitening
+from torchslm.mri.data.batch import Slice
+from torchslm.mri.data.scan import Scan
 
 FEWEST_FOR_PHASE = 5
 

@@ -1,0 +1,1 @@
+"""What is estimated before the image: noise, echo, delays, coils, maps and phase."""

@@ -1,0 +1,1 @@
+"""Baseline masks and trajectories, and designed ones."""
