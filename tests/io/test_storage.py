@@ -58,6 +58,7 @@ def everything():
         Term(op.Identity(SHAPE), Sech2([1.0, 2.0]), labels, randn(*SHAPE, dtype=C)),
         Term(op.Identity(SHAPE), Mixture([Gaussian(1.0), StudentT(1.0, 5.0)], [1.0, 2.0]), 0),
         Term(op.Identity(SHAPE), Rescaled(ExponentialPower(1.0, 1.5), torch.tensor(0.5))),
+        Term(op.WindowedFourier(SHAPE, 4, offset=(1, 2)), Laplace(0.5)),
         Term(op.Imag(SHAPE), Bernoulli(1.0, 2 * labels - 1)),
     ]
     encoding = op.Fourier((2, *SHAPE), line_mask(6), axes=(1, 2)) @ op.Coils(
@@ -174,7 +175,7 @@ def test_what_cannot_be_stored_or_loaded_is_named(tmp_path):
     assert path.read_bytes() == whole
     stored = torch.load(path)
     for value, message in [
-        (stored | {"format_version": 2}, "version 2.*upgrade"),
+        (stored | {"format_version": 3}, "version 3.*upgrade"),
         (stored | {"value": {"class": "eval", "fields": {}}}, "is damaged"),
         (stored | {"value": print}, "more than tensors"),
         (torch.ones(2), "not written by"),

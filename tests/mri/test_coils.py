@@ -15,7 +15,7 @@ def image(kspace=KSPACE, mask=MASK, **options):
 
 
 def test_espirit_finds_the_true_maps():
-    found = espirit(KSPACE[:, 10:31, 8:29], (40, 36), torch.tensor(0.01))
+    found = espirit(KSPACE[:, 10:31, 8:29], (40, 36), torch.tensor(0.01))[0]
     assert (found * MAPS.conj()).sum(0).abs()[TRUTH.abs() > 0].min() > 0.995
     close(found.norm(dim=0), torch.ones(40, 36), 1e-5)
 

@@ -3,10 +3,9 @@ import torch
 
 from tests.helpers import close, coil_kspace, coil_maps, noisy_kspace, phantom, randn, real_matrix
 from torchslm import DoubleLoop, SparseLinearModel, Term, mri
-from torchslm.mri.calibration.preparation import prepare
+from torchslm.mri.calibration.preparation import calibrate
 from torchslm.mri.data.batch import Scans
 from torchslm.mri.sampling import points, scores
-from torchslm.mri.scan_model import ScanModel
 from torchslm.operators import NUFFT, Identity
 from torchslm.potentials import Gaussian
 from torchslm.variances import Exact
@@ -65,12 +64,12 @@ def test_coil_blocks_match_dense_algebra_at_each_position(score):
     given = Scans.of(
         coil_kspace(3, 6, 8).cdouble(), maps=coil_maps(3, 6, 8), noise_std=0.1, virtual_coils=3
     )
-    fit = ScanModel.of([prepare(given[0])], (), "paper")
+    fit = calibrate(given[0])
     prior = Term(Identity((6, 8)), Gaussian(1 + randn(6, 8).abs()))
-    model = SparseLinearModel(fit.encoding(torch.arange(8) % 3 == 0), [prior], 0.1)
-    covariance = DoubleLoop(variances=Exact())(model, fit.scan.kspace)._covariance
+    model = SparseLinearModel(fit.encoding_at(torch.arange(8) % 3 == 0), [prior], 0.1)
+    covariance = DoubleLoop(variances=Exact())(model, fit.kspace)._covariance
     inverse = real_matrix(covariance.precision, (6, 8), torch.complex128).inverse()
-    rows = real_matrix(fit.encoding(None), (6, 8), torch.complex128).reshape(3, 48, 2, -1)
+    rows = real_matrix(fit.encoding_at(None), (6, 8), torch.complex128).reshape(3, 48, 2, -1)
     rows = rows.transpose(0, 1).flatten(1, 2) / 0.1
     inner = torch.eye(6) + rows @ inverse @ rows.mT
     reach = (rows @ inverse)[..., ::2]

@@ -11,7 +11,7 @@ LINES = line_mask(128)
 
 
 def estimate(kspace, mask):
-    return estimate_noise(Scans.of(kspace, mask)[0].scan).item()
+    return estimate_noise(Scans.of(kspace, mask)[0]).item()
 
 
 @pytest.mark.parametrize("level", [0.001, 0.01, 0.2])

@@ -4,7 +4,7 @@ from argparse import ArgumentParser, ArgumentTypeError
 from pathlib import Path
 
 from torchslm import __version__
-from torchslm.mri.priors.laplace import PRIORS
+from torchslm.mri.priors import NAMES
 from torchslm.mri.sampling.slices import SCORES
 
 
@@ -53,7 +53,7 @@ def parser() -> ArgumentParser:
     add("--score", choices=SCORES, default=SCORES[0], help="default: %(default)s")
 
     for sub in (reconstruct, design):
-        sub.add_argument("--prior", choices=list(PRIORS), default="wavelet-tv")
+        sub.add_argument("--prior", choices=NAMES, default="auto")
         sub.add_argument("--out", type=Path, required=True, help="the folder for the results")
         _describe_input(sub)
     return main

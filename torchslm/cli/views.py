@@ -32,12 +32,12 @@ def fully_sampled_image(scan: ScanFile) -> Tensor | None:
         return None
     volume = len(scan.shape) == 3
     stack = Scans.of(scan.kspace, scan.acquired, maps=scan.maps, volume=volume)
-    if any(stack[index].scan.gaps() for index in stack.occupied()):
+    if any(stack[index].gaps() for index in stack.occupied()):
         return None
     truth = scan.kspace.real.new_zeros(len(stack), *scan.shape)
     for index, image in enumerate(truth):
         given = stack[index]
-        coils = mri.to_image(given.scan.kspace, volume=volume)
+        coils = mri.to_image(given.kspace, volume=volume)
         image += coils.to(torch.complex128).norm(dim=0)
         if given.maps is not None:
             gain = given.maps.norm(dim=0)
@@ -60,7 +60,7 @@ def report(
         image = scan.crop(images[shown])
         return image[len(image) // 2] if image.ndim == 3 else image
 
-    mask = Scans.of(**scan.arguments)[shown].scan.coverage
+    mask = Scans.of(**scan.arguments)[shown].coverage
     if mask.ndim == 3:
         # The view with the most gaps in it is the one along the readout.
         mask = min((mask.any(axis) for axis in range(3)), key=lambda m: float(m.float().mean()))

@@ -54,12 +54,11 @@ class SliceDataset(Dataset):
             with hdf5.opened(locate(self.paths[file])[0]) as opened:
                 contents = fastmri.read(opened, place)
             kspace = as_tensor(contents.array).to(torch.complex64)
-            given = Scans.of(kspace.reshape(-1, *kspace.shape[-2:]), contents.mask)[0]
+            scan = Scans.of(kspace.reshape(-1, *kspace.shape[-2:]), contents.mask)[0]
         else:
-            given = Scans.of(**self._whole(file).arguments)[place]
-        scan = given.scan
+            scan = Scans.of(**self._whole(file).arguments)[place]
         item = {"kspace": scan.kspace, "mask": scan.taken[None].clone()}
-        extras = {"maps": given.maps, "trajectory": scan.trajectory}
+        extras = {"maps": scan.maps, "trajectory": scan.trajectory}
         item |= {name: value.clone() for name, value in extras.items() if value is not None}
         found = item | {"file": str(self.paths[file]), "slice": place}
         return found if self.transform is None else self.transform(found)

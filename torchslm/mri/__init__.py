@@ -2,7 +2,8 @@
 
 from torchslm.mri import masks, trajectories
 from torchslm.mri.metrics import error
-from torchslm.mri.reconstruction import Reconstruction, reconstruct
+from torchslm.mri.reconstruction import reconstruct
+from torchslm.mri.result import Reconstruction
 from torchslm.mri.sampling.designs import design, design_points, design_readouts
 from torchslm.mri.transforms import to_image, to_kspace
 from torchslm.mri.uncertainty.conformal import conformal_factor

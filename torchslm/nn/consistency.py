@@ -9,10 +9,14 @@ from torch import Tensor, nn
 
 from torchslm._autocast import full_precision
 from torchslm._checks import ConvergenceWarning, count, tolerance
+from torchslm._eager import require_eager
 from torchslm._module import Module
 from torchslm._tensors import like
 from torchslm.linalg.cg import conjugate_gradients
-from torchslm.nn.measurements import Measurements
+from torchslm.mri.calibration.preparation import calibrate
+from torchslm.mri.data.scan import Scan
+from torchslm.nn.inputs import as_image, as_scan, in_pairs, overflowed
+from torchslm.operators import Coils
 from torchslm.solvers.gradients.implicit import attach
 
 
@@ -34,10 +38,16 @@ class DataConsistency(Module):
         self.log_weight = nn.Parameter(torch.tensor(math.log(weight)))
         self.tol, self.max_iter = tolerance(tol), count(max_iter, "max_iter")
 
+    @torch.compiler.disable
     @full_precision()
     def forward(self, image: Any, kspace: Any, mask: Any = None, maps: Any = None) -> Tensor:
-        data = Measurements.of(kspace, mask)
-        start, encoding = data.image(image, "the image"), data.encoding(data.maps(maps))
+        require_eager(self)
+        pairs, nan = in_pairs(kspace), overflowed(image, maps)
+        if nan is not None:
+            return image + like(nan * self.log_weight, image)
+        scan = as_scan(kspace, mask, maps)
+        start, y = as_image(image, scan, pairs, "the image"), scan.kspace * scan.sampling
+        encoding = scan.transform(scan.sampling) @ Coils(_maps(scan))
         weight, tol, max_iter = like(self.log_weight, start).exp(), self.tol, self.max_iter
 
         @torch.no_grad()
@@ -58,9 +68,21 @@ class DataConsistency(Module):
             return scale * solution.value
 
         with torch.no_grad():
-            u = start + solve(encoding.adjoint(data.y - encoding(start)))
+            u = start + solve(encoding.adjoint(y - encoding(start)))
         if torch.is_grad_enabled():
-            force = encoding.adjoint(encoding(u) - data.y) + weight * (u - start)
+            force = encoding.adjoint(encoding(u) - y) + weight * (u - start)
             (u,) = attach([u], [force], lambda cotangent: [-solve(cotangent)])
-        has_channel = image.ndim - (data.in_pairs and image.shape[-1] == 2) > u.ndim
-        return data.output(u.unsqueeze(-3) if has_channel else u)
+        has_channel = image.ndim - (pairs and image.shape[-1] == 2) > u.ndim
+        u = u.unsqueeze(-3) if has_channel else u
+        return torch.view_as_real(u) if pairs else u
+
+
+def _maps(scan: Scan) -> Tensor:
+    """The user's maps; or, as constants, those that ESPIRiT finds."""
+    if scan.maps is not None:
+        return scan.maps
+    maps = torch.ones_like(scan.kspace.detach()).reshape(-1, scan.coils, *scan.shape)
+    for index, each in enumerate(scan.slices() if scan.coils > 1 else ()):
+        if bool(each.kspace.any()):
+            maps[index] = calibrate(each.detached(), as_given=True).maps
+    return maps.view_as(scan.kspace)

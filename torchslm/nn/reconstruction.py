@@ -1,6 +1,5 @@
-"""The posterior of an MRI scan, as a layer."""
+"""An image and its std, as a layer."""
 
-import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,29 +8,40 @@ from torch import Tensor, nn
 
 from torchslm._autocast import full_precision
 from torchslm._checks import require_positive
+from torchslm._eager import require_eager
 from torchslm._module import Module
-from torchslm._tensors import add_all, as_float, like, per_item, ratio
-from torchslm.model import SparseLinearModel, Term
-from torchslm.mri.priors.laplace import PRIORS, nearly_real, require_prior
-from torchslm.mri.smoothing import smooth
+from torchslm._tensors import Shape, add_all, as_float, flatten, like, ratio
+from torchslm.model import Term
+from torchslm.mri.calibration.preparation import calibrate
+from torchslm.mri.data.scan import Calibrated, Scan
+from torchslm.mri.pipeline import Pipeline
+from torchslm.mri.priors import as_prior
+from torchslm.mri.priors.base import Prior
+from torchslm.mri.priors.laplace import LaplacePrior
+from torchslm.nn import mask_gradient
 from torchslm.nn.filters import FilterPrior
-from torchslm.nn.measurements import Measurements
-from torchslm.operators import DualTree, Wavelet
-from torchslm.potentials import Laplace
+from torchslm.nn.inputs import as_image, as_scan, in_pairs, joined, overflowed
+from torchslm.nn.posterior_mean import PosteriorMean
 from torchslm.solvers import DoubleLoop
 from torchslm.variances import Sampling
 
 
 class Reconstruction(Module):
-    """The posterior mean of 2-D Cartesian k-space, and the std of its magnitude.
+    """An image, and the std of its magnitude. Both are differentiable.
 
-    Both are differentiable in every argument and in the layer's own parameters: a log factor on
-    each term of the prior, one on the noise level, one on the std, and a `FilterPrior`'s filters.
-    The prior's overall scale comes from the zero-filled image, so the layer needs no training.
+    A `calibrated` layer gives what `mri.reconstruct` gives. It learns a log factor on the std, and
+    the weights of its prior's network, if that has one.
+
+    Otherwise the image is the posterior mean under Laplace terms, and the std is the posterior's
+    own. Such a layer takes a network's `center` and `weight`. It learns a log factor on each term,
+    one on the noise level and one on the std, and a `FilterPrior`'s filters.
 
     Args:
-        prior: a name, as in `mri.reconstruct`, or a `FilterPrior`.
-        solver: by default 8 draws and a tolerance of 0.1, which is about the draws' own error.
+        prior: as in `mri.reconstruct`, or a `FilterPrior`.
+        solver: for a layer that is not calibrated. By default it has 8 draws and a tolerance of
+            0.1, which is about the draws' own error.
+        calibrated: by default, for every prior but "wavelet-tv", "dual-tree", "paper" and a
+            `FilterPrior`.
 
     >>> kspace = torch.randn(2, 1, 16, 16, 2, generator=torch.Generator().manual_seed(0))
     >>> image, std = Reconstruction()(kspace, (torch.arange(16) > 3).reshape(1, 1, 1, 16, 1))
@@ -39,21 +49,38 @@ class Reconstruction(Module):
     (torch.Size([2, 16, 16, 2]), torch.Size([2, 16, 16]), True)
     """
 
+    # Layers that the first release pickled have no such attribute of their own.
+    calibrated = False
+
     def __init__(
-        self, prior: str | FilterPrior = "wavelet-tv", *, solver: DoubleLoop | None = None
+        self,
+        prior: Any = "wavelet-tv",
+        *,
+        solver: DoubleLoop | None = None,
+        calibrated: bool | None = None,
     ) -> None:
         super().__init__()
-        if not isinstance(prior, FilterPrior):
-            require_prior(prior)
         if solver is not None and not isinstance(solver, DoubleLoop):
             raise TypeError(f"solver must be a DoubleLoop, got {type(solver).__name__}")
-        self.prior = prior
-        self.solver = solver or DoubleLoop(variances=Sampling(8, tol=0.03, probes=0), tol=0.1)
-        terms = len(self._terms((16, 16), torch.ones(()))) if isinstance(prior, str) else 2
-        self.log_weights = nn.Parameter(torch.zeros(terms))
-        self.log_noise = nn.Parameter(torch.zeros(()))
+        is_filters = isinstance(prior, FilterPrior)
+        found = None if is_filters else as_prior(prior, 2)
+        has_terms = is_filters or isinstance(found, LaplacePrior)
+        self.calibrated = not has_terms if calibrated is None else calibrated
+        if is_filters if self.calibrated else not has_terms:
+            wanted = "a FilterPrior" if is_filters else "this prior"
+            raise ValueError(f"a layer with {wanted} cannot have calibrated={self.calibrated}")
+        if self.calibrated and solver is not None:
+            raise ValueError("a calibrated layer takes no solver")
+        self.prior = prior if found is None else found.for_a_layer(prior)
+        if not self.calibrated:
+            self.solver = solver or DoubleLoop(variances=Sampling(8, tol=0.03, probes=0), tol=0.1)
+            terms = len(self._image_terms((16, 16), torch.ones(()))) + 1
+            self.log_weights = nn.Parameter(torch.zeros(terms))
+            self.log_noise = nn.Parameter(torch.zeros(()))
         self.log_std = nn.Parameter(torch.zeros(()))
 
+    # A solve stops by its data, so there is no one graph to compile.
+    @torch.compiler.disable
     @full_precision()
     def forward(
         self,
@@ -64,8 +91,13 @@ class Reconstruction(Module):
         *,
         center: Any = None,
         weight: Any = None,
+        volume: bool = False,
+        trajectory: Any = None,
+        shape: Sequence[int] | None = None,
+        noise_scan: Any = None,
+        virtual_coils: int | None = None,
     ) -> tuple[Tensor, Tensor]:
-        """Returns the image and the std, each ``(..., H, W)``.
+        """Returns the image and the std, each ``(..., H, W)`` or ``(..., D, H, W)``.
 
         Args:
             kspace: complex ``(..., coils, H, W)``; or real ``(..., coils, H, W, 2)`` as in fastMRI,
@@ -76,61 +108,75 @@ class Reconstruction(Module):
             center: an image on which to centre the prior, such as a network's guess.
             weight: a positive map ``(..., H, W)`` that multiplies τ, in all terms but the wavelets,
                 whose coefficients belong to no one pixel.
+            volume, trajectory, shape, noise_scan, virtual_coils: as in `mri.reconstruct`.
         """
-        data = Measurements.of(kspace, mask)
-        # As in `mri.reconstruct`, the unknown is the image times the maps' norm.
-        maps = data.maps(maps)
-        gain = torch.linalg.vector_norm(maps, dim=-3)
-        maps, inverse = ratio(maps, gain[..., None, :, :]), ratio(torch.ones_like(gain), gain)
-        phase, has_phase = data.phase(maps)
-        encoding, y = data.encoding(maps * phase[..., None, :, :]), data.y
-        noise = data.noise_std() if noise_std is None else _noise(noise_std, data)
+        require_eager(self)
+        if self.calibrated and (center is not None or weight is not None):
+            raise ValueError("a calibrated layer sets its own center and weight")
+        pairs, nan = in_pairs(kspace), overflowed(center, weight, maps, noise_std)
+        maps, noise_std = (maps, noise_std) if nan is None else (None, None)
+        options: dict[str, Any] = {
+            "noise_scan": noise_scan,
+            "virtual_coils": virtual_coils,
+            "volume": volume,
+        }
+        scan = as_scan(kspace, mask, maps, noise_std, trajectory=trajectory, shape=shape, **options)
+        image = scan.kspace.new_zeros(*scan.batch, *scan.shape)
+        std = torch.zeros_like(image.real)
+        occupied = flatten(scan.kspace, 1 + len(scan.samples)).ne(0).any(-1)
+        if nan is not None:
+            image, std = image + nan, std + nan
+        elif bool(occupied.any()):
+            centre = None if center is None else as_image(center, scan, pairs, "center")[occupied]
+            local = None if weight is None else _weight(weight, scan)[occupied]
+            is_learned = mask_gradient.is_learned(scan)
+            given = mask_gradient.without_zeros_gradient(scan) if is_learned else scan
+            image[occupied], std[occupied], found = self._solve(given, occupied, centre, local)
+            if is_learned:
+                maps = found.new_zeros(*scan.batch, *found.shape[1:])
+                maps[occupied], whole = found.detach(), joined(as_float(kspace), pairs)
+                image = image + mask_gradient.worth_of_unmeasured(scan, whole, image, maps)
+        # Every parameter gets a gradient, as `DistributedDataParallel` demands.
+        tie = 0 * like(add_all(p.sum() for p in self.parameters()), std)
+        image, std = image + tie, std * like(self.log_std, std).exp() + tie
+        return torch.view_as_real(image) if pairs else image, std
 
-        terms = self._terms(data.shape, has_phase)
-        # A Laplace prior expects a penalty of one for each measurement.
-        share = data.mask.square().expand_as(y).mean((-3, -2, -1))
-        rows, zero_filled = 2 * share * math.prod(data.shape), encoding.adjoint(y)
-        scale = rows * share**-0.25 / (add_all(t(zero_filled) for t in terms) + rows * noise / 10)
+    def _solve(
+        self, scan: Scan, occupied: Tensor, centre: Tensor | None, local: Tensor | None
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """The images, stds and maps of the `occupied` items."""
+        flags = occupied.flatten().tolist()
+        slices = [each for each, flag in zip(scan.slices(), flags, strict=True) if flag]
+        prior = self._as_prior(scan.ndim)
+        if not isinstance(prior, PosteriorMean) or self.calibrated:
+            result = Pipeline(prior).solve(slices, (len(slices),))
+            assert result.std is not None
+            assert result.maps is not None
+            return result.image, result.std, result.maps
+        fit = Calibrated.stack([calibrate(each, as_given=True) for each in slices], (len(slices),))
+        guess = prior.solve(fit, None if centre is None else ratio(centre, fit.factor), local)
+        assert guess.spread is not None
+        maps = ratio(fit.maps, fit.factor.unsqueeze(-scan.ndim - 1))
+        return fit.factor * guess.image, fit.factor.real * guess.spread, maps
 
-        offset = None if center is None else data.image(center, "center") * gain * phase.conj()
-        local = None if weight is None else _weight(weight, data)
-        factors = like(self.log_weights, y).exp()
-        terms = [_adapted(t, scale * f, offset, local) for t, f in zip(terms, factors, strict=True)]
-        noise = per_item(noise * like(self.log_noise, y).exp(), 3)
-        posterior = self.solver(SparseLinearModel(encoding, terms, noise), y)
-        # The magnitude takes about half of a complex variance. A local mean steadies few draws.
-        std = smooth(posterior.variance / 2, 1.0, 2).sqrt() * like(self.log_std, y).exp()
-        inverse = inverse * per_item(data.occupied, 2)
-        return data.output(inverse * phase * posterior.mean), inverse * std
+    def _as_prior(self, ndim: int) -> Prior:
+        """What `mri` uses when it is given this layer as its `prior`."""
+        if self.calibrated:
+            return as_prior(self.prior, ndim)
+        factors = self.log_weights.exp(), self.log_noise.exp()
+        return PosteriorMean(self._image_terms, *factors, self.solver)
 
-    def _terms(self, shape: Sequence[int], has_phase: Tensor) -> list[Term]:
-        shape, one = tuple(shape), torch.ones_like(has_phase)
-        terms = PRIORS[self.prior](shape, one) if isinstance(self.prior, str) else self.prior(shape)
-        return [term.to(one.device) for term in (*terms, nearly_real(shape, one, has_phase))]
-
-
-def _adapted(term: Term, scale: Tensor, offset: Tensor | None, local: Tensor | None) -> Term:
-    """A Laplace `term` with its τ scaled for each item and pixel, and centred on `offset`."""
-    assert isinstance(term.potential, Laplace)
-    ndim = len(term._grouping.shape)
-    tau = like(term.potential.tau, scale) * per_item(scale, ndim)
-    if local is not None and not isinstance(term.operator, Wavelet | DualTree):
-        tau = tau * local.reshape(*scale.shape, *(1,) * (ndim - 2), *local.shape[-2:])
-    centre = None if offset is None else term.operator(offset)
-    return Term(term.operator, Laplace(tau), term._grouping.axis, centre)
-
-
-def _noise(given: Any, data: Measurements) -> Tensor:
-    noise = like(as_float(given), data.kspace)
-    require_positive(noise, "noise_std")
-    if noise.numel() not in (1, math.prod(data.batch)):
-        raise ValueError(f"noise_std must be a number or have shape {data.batch}, one for an item")
-    return noise.reshape(() if noise.numel() == 1 else data.batch).expand(data.batch)
+    def _image_terms(self, shape: Shape, scale: Tensor) -> list[Term]:
+        if isinstance(self.prior, FilterPrior):
+            return self.prior(shape)
+        prior = as_prior(self.prior, len(shape))
+        assert isinstance(prior, LaplacePrior)
+        return prior.image_terms(shape, scale)
 
 
-def _weight(given: Any, data: Measurements) -> Tensor:
-    weight = like(as_float(given), data.kspace)
+def _weight(given: Any, scan: Scan) -> Tensor:
+    weight = like(as_float(given), scan.kspace)
     require_positive(weight, "weight")
-    if weight.shape == data.shape:
-        weight = weight.expand(*data.batch, *data.shape)
-    return data.image(weight, "weight").real
+    if weight.shape == scan.shape:
+        weight = weight.expand(*scan.batch, *scan.shape)
+    return as_image(weight, scan, False, "weight").real

@@ -17,6 +17,7 @@ from torchslm.operators.radon import Radon
 from torchslm.operators.selection import Selection
 from torchslm.operators.stack import Stack
 from torchslm.operators.wavelet import Wavelet
+from torchslm.operators.windowed_fourier import WindowedFourier
 
 __all__ = [
     "NUFFT",
@@ -38,4 +39,5 @@ __all__ = [
     "Selection",
     "Stack",
     "Wavelet",
+    "WindowedFourier",
 ]

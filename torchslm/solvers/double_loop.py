@@ -19,7 +19,7 @@ from torchslm.potentials.bounds import DeterminantBound, Width
 from torchslm.solvers.gradients.posterior import PosteriorGradient
 from torchslm.solvers.newton import InnerSolution, minimise
 from torchslm.solvers.reporting import Log, require_callbacks
-from torchslm.solvers.results import Posterior
+from torchslm.solvers.results import Estimate, Posterior
 from torchslm.variances.automatic import estimator_for, require_estimator
 from torchslm.variances.base import Covariance, Estimator
 
@@ -67,9 +67,9 @@ class DoubleLoop:
 
     @full_precision()
     def __call__(
-        self, model: SparseLinearModel, y: Any, *, init: Posterior | None = None
+        self, model: SparseLinearModel, y: Any, *, init: Posterior | Estimate | None = None
     ) -> Posterior:
-        """Solve for data `y`, from the posterior `init` of a nearby problem if one is given."""
+        """Solve for data `y`, from `init`: a nearby problem's posterior, or a point estimate."""
         posterior = self._solve(model, y, init)
         tracked = posterior._covariance.precision.problem.tracked(model, y, posterior.mean)
         if tracked is None:
@@ -81,7 +81,11 @@ class DoubleLoop:
 
     @torch.no_grad()
     def _solve(
-        self, model: SparseLinearModel, y: Any, init: Posterior | None, frozen: Tensor | None = None
+        self,
+        model: SparseLinearModel,
+        y: Any,
+        init: Posterior | Estimate | None,
+        frozen: Tensor | None = None,
     ) -> Posterior:
         """The `frozen` items are already solved in `init`, and stay as they are."""
         problem, log = Problem(model, y), Log(self.callbacks)
@@ -89,7 +93,7 @@ class DoubleLoop:
         estimator = estimator_for(self.variances, problem.space)
         u, z, widths, covariance = _start(problem, init)
         done = problem.space.for_items(False) if frozen is None else frozen
-        change = problem.space.for_items(0.5 if init is None else 0.0)
+        change = problem.space.for_items(0.0 if isinstance(init, Posterior) else 0.5)
         inner = InnerSolution(u, [], widths, change, 0, 0)
 
         for _ in range(self.max_iter):
@@ -114,16 +118,17 @@ class DoubleLoop:
 
 
 def _start(
-    problem: Problem, init: Posterior | None
+    problem: Problem, init: Posterior | Estimate | None
 ) -> tuple[Tensor, list[Tensor], list[Width], Covariance | None]:
     space, sites = problem.space, problem.sites
     shapes = [(*space.batch, *site.grouping.shape) for site in sites]
-    if init is None:
+    if init is None or isinstance(init, Estimate):
         z = [site.typical.expand(shape) for site, shape in zip(sites, shapes, strict=True)]
         widths = [site.potential._width(x) for site, x in zip(sites, z, strict=True)]
-        return space.zeros(), z, widths, None
+        u = space.zeros() if init is None else problem.adopt(init.mean.detach())
+        return u, z, widths, None
     if not isinstance(init, Posterior):
-        raise TypeError(f"init must be a Posterior, got {type(init).__name__}")
+        raise TypeError(f"init must be a Posterior or an Estimate, got {type(init).__name__}")
     u = problem.adopt(init.mean.detach())
     if [gamma.shape for gamma in init.gamma] != shapes:
         raise ValueError("init comes from a model with other terms or groups")

@@ -10,7 +10,8 @@ from torchslm._atomic import save_tensors
 from torchslm.io.reading import Source
 from torchslm.io.storage.records import decode, encode
 
-FORMAT_VERSION = 1
+# Version 2 adds `Reconstruction.maps` and `WindowedFourier`, so version 1 loads as it is.
+FORMAT_VERSION = 2
 
 
 def save(value: Any, path: Source) -> None:
@@ -34,10 +35,10 @@ def load(path: Source, *, device: torch.device | str = "cpu") -> Any:
         raise ValueError(f"{path}: is damaged, or holds more than tensors and numbers") from None
     if not isinstance(stored, dict) or stored.get("format") != "torchslm":
         raise ValueError(f"{path}: was not written by torchslm.io.save")
-    if stored.get("format_version") != FORMAT_VERSION:
+    if stored.get("format_version") not in range(1, FORMAT_VERSION + 1):
         raise ValueError(
             f"{path}: has format version {stored.get('format_version')}, and this release reads "
-            f"version {FORMAT_VERSION}; upgrade torchslm"
+            f"versions up to {FORMAT_VERSION}; upgrade torchslm"
         )
     try:
         return decode(stored["value"], torch.device(device))

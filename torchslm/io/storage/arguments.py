@@ -87,6 +87,7 @@ ARGUMENTS: dict[type, Arguments] = {
     op.Wavelet: _named(
         "shape", "levels", "axes", low_pass=lambda w: w._bank[:, 0].ravel().tolist()
     ),
+    op.WindowedFourier: _named("shape", "size", "axes", "offset"),
     potentials.Bernoulli: _named("tau", "labels"),
     potentials.ExponentialPower: _named("tau", "power"),
     potentials.Gaussian: _named("tau"),

@@ -1,5 +1,7 @@
 """The fully sampled centre of k-space, which gives the phase and the coil maps."""
 
+import itertools
+
 import torch
 from torch import Tensor
 
@@ -20,9 +22,30 @@ def central_block(scan: Scan) -> Tensor:
     return scan.kspace[_box(scan.shape, _measured_reach(scan.taken.cpu()))]
 
 
+def calibration_block(scan: Scan, side: int) -> Tensor:
+    """The widest measured block round the zero frequency, of at most `side` samples each way.
+
+    Coil maps need no symmetry, so this reaches further than `central_block` if the echo lies near
+    an edge of the measured centre.
+    """
+    mask = scan.taken.cpu()
+    box = [[size // 2, size // 2 + 1] for size in mask.shape]
+    for _ in range(side):
+        for axis, end in itertools.product(range(mask.ndim), (0, 1)):
+            wider = [list(ends) for ends in box]
+            wider[axis][end] += 1 if end else -1
+            start, stop = wider[axis]
+            block = mask[tuple(slice(*ends) for ends in wider)]
+            fits = start >= 0 and stop <= mask.shape[axis] and stop - start <= side
+            if fits and _is_whole(block):
+                box = wider
+    return scan.kspace[(..., *(slice(*ends) for ends in box))]
+
+
 def low_resolution(block: Tensor, shape: Shape) -> Tensor:
     """The coils' images from a central block, under a Hann window."""
-    reach = [size // 2 for size in block.shape[1:]]
+    reach = [(size - 1) // 2 for size in block.shape[1:]]
+    block = block[_box(tuple(block.shape[1:]), reach)]
     window = block.real.new_ones(())
     for r in reach:
         k = torch.arange(-r, r + 1, dtype=window.dtype, device=block.device)
@@ -30,11 +53,6 @@ def low_resolution(block: Tensor, shape: Shape) -> Tensor:
     kspace = block.new_zeros(len(block), *shape)
     kspace[_box(shape, reach)] = block * window
     return Fourier(shape).adjoint(kspace)
-
-
-def cropped(block: Tensor, reach: int) -> Tensor:
-    shape = block.shape[1:]
-    return block[_box(shape, [min(reach, size // 2) for size in shape])]
 
 
 def _box(shape: Shape, reach: list[int]) -> tuple:
@@ -46,11 +64,14 @@ def _measured_reach(mask: Tensor) -> list[int]:
     for _ in range(max(limits)):
         for axis, limit in enumerate(limits):
             wider = [r + (other == axis) for other, r in enumerate(reach)]
-            block = mask[_box(mask.shape, wider)]
-            # A stray zero in data that came with no mask should not shrink the block.
-            if wider[axis] <= limit and int((~block).sum()) <= block.numel() // 200:
+            if wider[axis] <= limit and _is_whole(mask[_box(mask.shape, wider)]):
                 reach = wider
     return reach
+
+
+def _is_whole(block: Tensor) -> bool:
+    """A stray zero in data that came with no mask should not shrink a block."""
+    return int((~block).sum()) <= block.numel() // 200
 
 
 def _fitted_block(scan: Scan, trajectory: Tensor) -> Tensor:

@@ -18,7 +18,7 @@ def echo_shift(scan: Scan) -> Shape:
     """How far to roll each axis of one slice so that its echo lies at index n // 2."""
     if scan.trajectory is not None:
         return (0,) * scan.ndim
-    power, mask = peak_power(scan.kspace), scan.taken
+    power, mask = peak_power(scan.kspace.detach()), scan.taken
     peak = [int(index) for index in torch.unravel_index(power.argmax(), scan.shape)]
     shifts = []
     for axis, size in enumerate(scan.shape):
@@ -56,7 +56,8 @@ def rolled(scan: Scan, shift: Shape) -> Scan:
     if not any(shift):
         return scan
     axes = tuple(range(-scan.ndim, 0))
-    return replace(scan, kspace=scan.kspace.roll(shift, axes), mask=scan.mask.roll(shift, axes))
+    values = {name: getattr(scan, name) for name in ("kspace", "mask", "soft", "weights")}
+    return replace(scan, **{n: x.roll(shift, axes) for n, x in values.items() if x is not None})
 
 
 def ramp(shape: Shape, shift: Shape, reference: Tensor) -> Tensor:

@@ -1,25 +1,42 @@
-"""Coil maps by ESPIRiT (Uecker et al., 2014), with one set of maps."""
+"""Coil maps by ESPIRiT (Uecker et al., 2014)."""
 
 import math
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor
 
-from torchslm._tensors import Shape, ratio
-from torchslm.mri.calibration.centre import cropped, low_resolution
+from torchslm._tensors import Shape, abs2, ratio
+from torchslm.mri.calibration.centre import calibration_block, central_block, low_resolution
+from torchslm.mri.calibration.phase import unit
+from torchslm.mri.data.scan import Scan
 
-# The calibration block's reach and the kernel's width, for two and for three axes.
-_REACH, _KERNEL = {2: 14, 3: 10}, {2: 6, 3: 4}
+# The calibration block's side and the kernel's, for two and for three axes.
+_SIDE, _KERNEL = {2: 48, 3: 21}, {2: 6, 3: 4}
 _FEWEST = 5
-_THRESHOLD = 0.008
-_POWER_STEPS = 4
+_THRESHOLD = 0.004
+_POWER_STEPS = 8
 _NUMBERS_AT_ONCE = 2**20
+# Two places share a pixel where the second eigenvalue is above this.
+_FOLDED = 0.9
+# A second set is kept if it holds this share of the centre's energy, beyond the noise.
+_WORTH_A_SET = 1e-3
+_SURVEY = 32
 
 
-def espirit(block: Tensor, shape: Shape, noise_std: Tensor) -> Tensor:
-    """Maps of unit norm at every pixel, from a central block of k-space, ``(coils, *sizes)``.
+def coil_maps(scan: Scan, noise_std: Tensor, sets: int = 1) -> Tensor:
+    """`espirit` on one slice's measured centre."""
+    on_grid = scan.trajectory is None
+    block = calibration_block(scan, _SIDE[scan.ndim]) if on_grid else central_block(scan)
+    return espirit(block, scan.shape, noise_std, sets)
 
-    Their phase is relative to the first coil, which should be the strongest virtual one.
+
+def espirit(block: Tensor, shape: Shape, noise_std: Tensor, sets: int = 1) -> Tensor:
+    """``(sets, coils, *shape)``, from a central block of k-space, ``(coils, *sizes)``.
+
+    The first set has unit norm at every pixel. With ``sets=2``, a second follows if the object folds
+    over; it is zero elsewhere. Phases are relative to the first coil, which should be the strongest
+    virtual one.
     """
     if min(block.shape[1:]) < _FEWEST:
         raise ValueError(
@@ -28,10 +45,30 @@ def espirit(block: Tensor, shape: Shape, noise_std: Tensor) -> Tensor:
             "axes are (coils, H, W)"
         )
     scale = block.abs().max()
-    block = cropped(block, _REACH[len(shape)]) / scale
+    block = block / scale
     correlation = _kernel_correlation(block, noise_std / scale)
-    maps = _leading_vectors(correlation, low_resolution(block, shape))
-    return maps * maps[0].sgn().conj().where(maps[0] != 0, 1)
+    if sets > 1 and len(block) > 2 and _is_folded(correlation, block):
+        maps = _two_sets(correlation, shape)
+    else:
+        maps = _leading_vectors(correlation, low_resolution(block, shape))[None]
+    return maps * unit(maps[:, :1]).conj()
+
+
+def _is_folded(correlation: Tensor, block: Tensor) -> bool:
+    """Looks on a coarse grid, where whole eigendecompositions are cheap."""
+    shape = tuple(max(size, _SURVEY // (block.ndim - 2)) for size in block.shape[1:])
+    second = _two_sets(correlation, shape)[1]
+    low = low_resolution(block, shape)
+    return bool(abs2((second.conj() * low).sum(0)).sum() > _WORTH_A_SET * abs2(low).sum())
+
+
+def _two_sets(correlation: Tensor, shape: Shape) -> Tensor:
+    parts = []
+    for matrices in _matrices(correlation, shape):
+        values, vectors = torch.linalg.eigh(matrices)
+        second = vectors[..., -2] * (values[..., -2:-1] > _FOLDED)
+        parts.append(torch.stack([vectors[..., -1], second]))
+    return torch.cat(parts, 1).movedim(-1, 1).contiguous()
 
 
 def _kernel_correlation(block: Tensor, noise_std: Tensor) -> Tensor:
@@ -53,24 +90,29 @@ def _kernel_correlation(block: Tensor, noise_std: Tensor) -> Tensor:
 
 
 def _leading_vectors(correlation: Tensor, start: Tensor) -> Tensor:
-    """Power iteration on each pixel's matrix. Only a few rows of matrices exist at a time."""
-    coils, *shape = start.shape
-    first, *others = (
-        _waves(size, offsets, start)
-        for size, offsets in zip(shape, correlation.shape, strict=False)
-    )
-    rows = max(1, _NUMBERS_AT_ONCE // (coils**2 * math.prod(shape[1:])))
-    parts = []
-    for waves, v in zip(first.split(rows), start.movedim(0, -1).split(rows), strict=True):
-        matrices = correlation
-        for axis, factors in enumerate([waves, *others]):
-            matrices = torch.tensordot(factors, matrices, ([1], [axis])).movedim(0, axis)
-        matrices = matrices.contiguous()
+    """Power iteration on each pixel's matrix."""
+    parts, done = [], 0
+    for matrices in _matrices(correlation, tuple(start.shape[1:])):
+        v, done = start.movedim(0, -1)[done : done + len(matrices)], done + len(matrices)
         for _ in range(_POWER_STEPS):
             v = (matrices @ v[..., None])[..., 0]
             v = ratio(v, torch.view_as_real(v).square().sum((-2, -1)).sqrt()[..., None])
         parts.append(v)
     return torch.cat(parts).movedim(-1, 0).contiguous()
+
+
+def _matrices(correlation: Tensor, shape: Shape) -> Iterator[Tensor]:
+    """Each pixel's coils × coils matrix, a few rows of the image at a time."""
+    first, *others = (
+        _waves(size, offsets, correlation)
+        for size, offsets in zip(shape, correlation.shape, strict=False)
+    )
+    rows = max(1, _NUMBERS_AT_ONCE // (correlation.shape[-1] ** 2 * math.prod(shape[1:])))
+    for waves in first.split(rows):
+        matrices = correlation
+        for axis, factors in enumerate([waves, *others]):
+            matrices = torch.tensordot(factors, matrices, ([1], [axis])).movedim(0, axis)
+        yield matrices.contiguous()
 
 
 def _waves(size: int, offsets: int, reference: Tensor) -> Tensor:

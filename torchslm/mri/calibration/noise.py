@@ -8,41 +8,89 @@ from torch import Tensor
 from torch.nn.functional import adaptive_avg_pool2d, adaptive_avg_pool3d
 
 from torchslm._tensors import abs2
-from torchslm.mri.data.scan import Scan, grid_radius
-from torchslm.operators import Fourier
+from torchslm.mri.calibration.background import FILTERED, QUIET_SHARE, Rows
+from torchslm.mri.data.scan import Scan
+from torchslm.mri.smoothing import blur
 
 # Noise-free data is treated as having this much, relative to its root mean square.
 _FLOOR = 1e-3
-_QUIET_SHARE = 0.06
 _SEGMENT = 16
+# A receiver's filter takes the noise's power down by no more than this.
+_DEEPEST_FILTER = 10
 
 
 def estimate_noise(scan: Scan) -> Tensor:
-    """One slice's noise per real component, as the root mean square over its coils.
+    """One slice's noise per real component, at mid-readout, as the root mean square over its coils.
 
-    Each estimate picks the quietest places in the image by one part of the samples, and measures
-    them by another, so that the picking does not bias it.
+    Empty rows give it best. Every other estimate counts some detail as noise, so the lowest wins.
     """
     peak = scan.kspace.abs().max()
     kspace = scan.kspace / peak
-    mask = scan.taken & _acquired(kspace) if scan.trajectory is None else scan.taken
-    limits = _from_outer_samples(scan, kspace, mask)
-    refine = _on_grid if scan.trajectory is None else _along_readouts
-    power = torch.stack([refine(*coil, mask) for coil in zip(kspace, limits, strict=True)]).mean()
+    if scan.trajectory is None:
+        power = _on_grid(scan, kspace, scan.taken & _acquired(kspace))
+    else:
+        limits = _from_outer_samples(scan, kspace, scan.taken, None)
+        pairs = zip(kspace, limits, strict=True)
+        power = torch.stack([_along_readouts(*coil, scan.taken) for coil in pairs]).mean()
     floor = _FLOOR**2 * abs2(kspace).mean()
     return peak * (power / 2).maximum(floor).sqrt()
 
 
-def _on_grid(kspace: Tensor, limit: Tensor, mask: Tensor) -> Tensor:
-    """The power in an empty background if there is one, and otherwise the lowest upper limit."""
-    for axis in range(kspace.ndim):
-        found = _from_quiet_rows(kspace.movedim(axis, 0), mask.movedim(axis, 0))
-        if found is not None:
-            power, is_background = found
-            if is_background:
-                return power
-            limit = limit.minimum(power)
-    return limit
+def noise_samples(scan: Scan) -> Tensor | None:
+    """``(coils, samples)`` of one slice that hold noise alone, at any level; a noise scan's stand-in.
+
+    They come from empty rows, or else from the quiet places of the image's finest detail.
+    """
+    kspace = scan.kspace / scan.kspace.abs().max()
+    mask, found = scan.taken, None
+    if scan.trajectory is None:
+        mask = mask & _acquired(kspace)
+        readouts = Rows.along_readouts(kspace, mask)
+        each = (rows.noise_samples() for rows in readouts if rows.background()[1])
+        found = max(each, key=torch.numel, default=None)
+    if found is None or found.shape[1] < 8 * scan.coils:
+        found = _quiet_detail(scan, kspace, mask)
+    # Rounding errors, in data without noise, say nothing about the coils.
+    return found if found is not None and bool(found.any(1).all()) else None
+
+
+def _on_grid(scan: Scan, kspace: Tensor, mask: Tensor) -> Tensor:
+    readouts = Rows.along_readouts(kspace, mask)
+    # If either axis could be the readout, it is the one that shows a filter.
+    for rows in readouts:
+        if rows.is_filtered():
+            at_ends = rows.background()[0]
+            return _limit(scan, kspace, mask, rows).clamp(at_ends, _DEEPEST_FILTER * at_ends)
+    levels = [rows.background() for rows in readouts]
+    found = [power for power, is_empty in levels if is_empty]
+    if found:
+        return torch.stack(found).mean()
+    limits = [_limit(scan, kspace, mask, rows) for rows in readouts or [None]]
+    return torch.stack([*limits, *(power for power, _ in levels)]).min()
+
+
+def _limit(scan: Scan, kspace: Tensor, mask: Tensor, rows: Rows | None) -> Tensor:
+    """An upper limit on the power, from the middle of the readout if that is known."""
+    limit = _from_outer_samples(scan, kspace, mask, None if rows is None else rows.axis).mean()
+    return limit if rows is None else limit.minimum(_from_outer_lines(rows))
+
+
+def _from_outer_lines(rows: Rows) -> Tensor:
+    """The power of the outer lines in the quietest rows, in the coils' weakest combinations.
+
+    The detail of a few rows comes from a few places, so it spans few combinations of the coils.
+    Half of the lines choose rows and combinations, and the other half measure them.
+    """
+    outer = rows.samples[:, rows.middle, rows.samples.shape[2] // 2 :]
+    coils, number, lines = outer.shape
+    group = min(max(math.ceil(8 * coils / lines), 2), number)
+    outer = outer[:, : number // group * group].unflatten(1, (-1, group)).transpose(0, 1)
+    choosing, measuring = (outer[..., first::2].flatten(2) for first in (0, 1))
+    values, vectors = torch.linalg.eigh(choosing @ choosing.mH)
+    weakest = max(coils // 2, 1)
+    power = abs2(vectors[..., :weakest].mH @ measuring).mean((1, 2))
+    quiet = values[:, :weakest].sum(1).topk(math.ceil(len(power) / 5), largest=False).indices
+    return power[quiet].mean()
 
 
 def _acquired(kspace: Tensor) -> Tensor:
@@ -55,55 +103,48 @@ def _acquired(kspace: Tensor) -> Tensor:
     return acquired
 
 
-def _from_quiet_rows(kspace: Tensor, mask: Tensor) -> tuple[Tensor, bool] | None:
-    """For lines along the first axis: the power in the quietest rows, and whether they are empty.
-
-    Undersampling such lines moves nothing between the image's rows. Empty rows serve at any
-    signal-to-noise ratio, and under a filter they give the level averaged over the samples.
-    """
-    radius = grid_radius(kspace.shape[1:], kspace).flatten()
-    kspace, mask = kspace.flatten(1), mask.flatten(1)
-    rows, columns = mask.any(1), mask.any(0)
-    # Integer data has stray zeros, which a mask made from the data leaves out.
-    whole = int(rows.sum()) * int(columns.sum())
-    if int(columns.sum()) < 8 or int(mask.sum()) < 0.97 * whole:
-        return None
-    lines = columns.nonzero()[:, 0]
-    lines = kspace[:, lines[radius[lines].argsort(stable=True)]]
-    power = abs2(Fourier(lines.shape, axes=(0,)).adjoint(lines)) * len(rows) / rows.sum()
-    inner, outer = power.tensor_split(2, dim=1)
-    # The median keeps the few central lines from outweighing the rest.
-    level = inner.median(1).values
-    quiet = level <= 2 * level.kthvalue(max(int(_QUIET_SHARE * len(rows)), 1) // 2 + 1).values
-    near, far = inner[quiet].median(), outer[quiet].median()
-    if bool(near <= 1.5 * far):
-        return power[quiet].median() / math.log(2), True
-    # The power falls outwards. Under a filter it starts flat, where tissue falls at once.
-    first, second = (part.median() for part in inner[quiet].tensor_split(2, dim=1))
-    if bool(first > 1.15 * second):
-        return far / math.log(2), False
-    # The limit is for a ghost or an offset on the few central lines.
-    return power[quiet].mean(0).clamp_max(3 * near).mean(), True
-
-
-def _from_outer_samples(scan: Scan, kspace: Tensor, mask: Tensor) -> Tensor:
+def _from_outer_samples(scan: Scan, kspace: Tensor, mask: Tensor, readout: int | None) -> Tensor:
     """Each coil's power at the highest frequencies, where the image has least of them.
 
-    Detail that is everywhere in the image counts as noise here, so this errs on the high side.
+    One ring of k-space picks the quietest places and another measures them, so that the picking
+    does not bias it. The ends of the `readout` axis are left out.
     """
+    maps = [_pooled(abs2(detail), scan) for detail in _details(scan, kspace, mask)]
+    if readout is not None:
+        margin = round(FILTERED * maps[0].shape[readout])
+        maps = [each.narrow(readout, margin, each.shape[readout] - 2 * margin) for each in maps]
+    picking, measuring = (each.flatten(1) for each in maps)
+    quiet = picking.topk(max(int(2 * QUIET_SHARE * picking.shape[1]), 1), largest=False).indices
+    return measuring.gather(1, quiet).mean(1)
+
+
+def _quiet_detail(scan: Scan, kspace: Tensor, mask: Tensor) -> Tensor | None:
+    """The finest detail of the coils' images in its quietest places, if it is white like noise."""
+    inner, outer = _details(scan, kspace, mask)
+    level = blur(abs2(inner).sum(0), 4.0, scan.ndim).flatten()
+    quiet = level.topk(max(int(2 * QUIET_SHARE * len(level)), 1), largest=False).indices
+    inner, outer = inner.flatten(1)[:, quiet], outer.flatten(1)[:, quiet]
+    # Neighbouring pixels of a thin ring of samples are alike, so only some of them count.
+    stride = max(round(math.prod(scan.shape) / (0.3 * int(mask.sum()))), 1)
+    is_white = bool(abs2(inner).mean() < 1.3 * abs2(outer).mean())
+    return outer[:, ::stride] if is_white and len(quiet) > 8 * scan.coils * stride else None
+
+
+def _details(scan: Scan, kspace: Tensor, mask: Tensor) -> Iterator[Tensor]:
+    """The coils' images from two outer rings of k-space, scaled so that noise keeps its power."""
     radius, adjoint = scan.radius, scan.transform(None).adjoint
     radii = radius[mask].sort().values
-    pool: Callable[..., Tensor] = adaptive_avg_pool2d if scan.ndim == 2 else adaptive_avg_pool3d
-    maps = []
     for low, high in ((0.3, 0.6), (0.6, 1.0)):
         low_edge, high_edge = (radii[int(share * (len(radii) - 1))] for share in (low, high))
         place = (radius - low_edge) / (high_edge - low_edge).clamp_min(1e-6)
         # A tapered ring keeps bright edges from ringing into quiet places.
         window = mask * (place >= 0) * (place <= 1) * ((torch.pi * place).sin() + 0.05)
-        local = abs2(adjoint(window * kspace)) * math.prod(scan.shape) / window.square().sum()
-        maps.append(pool(local, [max(n // 16, 1) for n in scan.shape]).flatten(1))
-    quiet = maps[0].topk(max(int(2 * _QUIET_SHARE * maps[0].shape[1]), 1), largest=False).indices
-    return maps[1].gather(1, quiet).mean(1)
+        yield adjoint(window * kspace) * (math.prod(scan.shape) / window.square().sum()).sqrt()
+
+
+def _pooled(power: Tensor, scan: Scan) -> Tensor:
+    pool: Callable[..., Tensor] = adaptive_avg_pool2d if scan.ndim == 2 else adaptive_avg_pool3d
+    return pool(power, [max(n // 16, 1) for n in scan.shape])
 
 
 def _along_readouts(kspace: Tensor, limit: Tensor, mask: Tensor) -> Tensor:

@@ -1,90 +1,108 @@
-"""All that is estimated from one slice before its model is built."""
+"""All that is estimated from one slice before any image is."""
 
 import warnings
-from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from torchslm._tensors import Shape, abs2, ratio
 from torchslm.mri.calibration.centre import central_block, low_resolution
+from torchslm.mri.calibration.delays import without_delays
 from torchslm.mri.calibration.echo import echo_shift, middle_over_edges, ramp, rolled
-from torchslm.mri.calibration.espirit import espirit
-from torchslm.mri.calibration.noise import estimate_noise
-from torchslm.mri.calibration.virtual_coils import compression, mix, whitening
-from torchslm.mri.data.batch import Slice
-from torchslm.mri.data.scan import Scan
-
-FEWEST_FOR_PHASE = 5
-
-
-@dataclass(frozen=True)
-class Prepared:
-    """scan.kspace = F(maps · u) + white noise, where u is nearly real and image = factor · u."""
-
-    scan: Scan
-    """Whitened, compressed, and with its echo in the centre."""
-    maps: Tensor
-    """Of unit norm at each pixel that the coils see. They hold the image's smooth phase."""
-    factor: Tensor
-    noise_std: Tensor
-    has_phase: Tensor
+from torchslm.mri.calibration.espirit import coil_maps
+from torchslm.mri.calibration.phase import FEWEST_FOR_PHASE, unit
+from torchslm.mri.calibration.spikes import without_spikes
+from torchslm.mri.calibration.virtual_coils import VirtualCoils, mix, resolvable
+from torchslm.mri.data.scan import Calibrated, Scan
+from torchslm.mri.smoothing import blur
 
 
-def prepare(given: Slice, known: Tensor | None = None, shift: Shape | None = None) -> Prepared:
+def calibrate(
+    given: Scan, known: Tensor | None = None, shift: Shape | None = None, *, as_given: bool = False
+) -> Calibrated:
     """Estimate from the samples inside `known`, if given, and transform all of them alike.
 
-    `shift` rolls k-space by a given amount, in place of the one that centres its echo.
+    `shift` rolls k-space by a given amount, in place of the one that centres its echo. `as_given`
+    leaves the samples and the coils exactly as they are. All estimates but the phase are constants;
+    what was given keeps its graph.
     """
-    whole = given.scan
-    shift = echo_shift(whole) if shift is None else shift
-    scan = rolled(whole if known is None else whole.within(known), shift)
-    mixing, noise_std = _virtual_coils(scan, given)
-    scan = replace(scan, kspace=mix(mixing, scan.kspace))
-    block = central_block(scan)
 
+    def seen(scan: Scan) -> Scan:
+        return scan.firm() if known is None else scan.firm().within(known)
+
+    whole = given
+    if as_given:
+        shift = (0,) * given.ndim
+    else:
+        whole = without_spikes(given)
+        whole = without_delays(whole, seen(whole))
+    shift = echo_shift(whole.firm()) if shift is None else shift
+    tracked, whole = rolled(seen(whole), shift), rolled(whole, shift)
+    scan = tracked.detached()
+    is_plain = as_given and given.noise_scan is None and given.virtual_coils is None
+    coils = VirtualCoils.unmixed(scan) if is_plain else VirtualCoils.of(scan)
+    block = central_block(tracked if scan.trajectory is None else scan)
+    low = low_resolution(block, scan.shape)
+
+    second = None
     if given.maps is not None:
-        maps = mix(mixing, given.maps)
+        maps = mix(coils.mixing, given.maps)
         gain = _norm(maps)
         maps, gain = ratio(maps, gain), ratio(torch.ones_like(gain), gain)
     else:
-        ones = block.new_ones(1, *scan.shape)
-        maps = ones if scan.coils == 1 else espirit(block, scan.shape, noise_std)
-        # This brings the image to the root sum of squares of the coils as they were measured.
-        gain = _norm(mix(torch.linalg.pinv(mixing), maps))
+        maps = low.new_ones(1, *scan.shape)
+        if len(coils.mixing) > 1:
+            may_fold = known is None and scan.trajectory is None and not as_given
+            virtual = scan.holding(mix(coils.mixing, scan.kspace))
+            maps, *others = coil_maps(virtual, coils.noise_std, 1 + may_fold)
+            second = others[0] if others else None
+        gain = _gain(low.detach(), maps, coils)
 
+    combined = (maps.conj() * mix(coils.mixing, low)).sum(0)
+    _check_centring(combined.detach(), shift)
     has_phase = min(block.shape[1:]) >= FEWEST_FOR_PHASE
-    low = (maps.conj() * low_resolution(block, scan.shape)).sum(0)
-    corner = tuple(a for a in range(-scan.ndim, 0) if abs(shift[a]) > 3 * scan.shape[a] / 8)
+    # Where the object is absent the phase means nothing, and its gradient would be huge.
+    phase = unit(combined + 1e-3 * combined.abs().mean())
+    return Calibrated(
+        mix(coils.mixing, whole.kspace),
+        whole.mask,
+        whole.shape,
+        whole.trajectory,
+        whole.soft,
+        whole.weights,
+        maps=maps,
+        noise_std=coils.noise_std if given.noise_std is None else resolvable(given.noise_std, scan),
+        factor=gain * ramp(scan.shape, shift, combined),
+        phase=phase if has_phase else torch.ones_like(phase),
+        has_phase=coils.noise_std.new_tensor(has_phase),
+        unmixing=coils.unmixing if given.maps is None else None,
+        second_maps=second,
+    )
+
+
+def _gain(low: Tensor, maps: Tensor, coils: VirtualCoils) -> Tensor:
+    """What brings the image to the root sum of squares of the coils as they were measured.
+
+    The second factor makes up for what compression dropped, as the centre's images `low` show it.
+    """
+    gain = _norm(mix(coils.unmixing, maps))
+    if len(coils.mixing) == len(low):
+        return gain
+    low = low / low.abs().max()
+    kept = mix(coils.unmixing @ coils.mixing, low)
+    whole, kept = (blur(abs2(x).sum(0), 2.0, gain.ndim).clamp_min(0) for x in (low, kept))
+    # Outside the object the quotient would be one of noise.
+    floor = 1e-3 * whole.mean()
+    return gain * ((whole + floor) / (kept + floor)).clamp(0.25, 16).sqrt()
+
+
+def _check_centring(low: Tensor, shift: Shape) -> None:
+    corner = tuple(a for a in range(-low.ndim, 0) if abs(shift[a]) > 3 * low.shape[a] / 8)
     if corner and middle_over_edges(low[None], corner) < 1 / 4:
         message = "k-space has its zero frequency in the corner, and the image looks wrapped; "
-        warnings.warn(message + "mri.to_kspace shows the convention", stacklevel=2)
-    phase = low.sgn().where((low != 0) & has_phase, 1)
-    if known is not None:
-        scan = rolled(replace(whole, kspace=mix(mixing, whole.kspace)), shift)
-    factor = gain * phase * ramp(scan.shape, shift, phase)
-    return Prepared(scan, maps * phase, factor, noise_std, noise_std.new_tensor(has_phase))
-
-
-def _virtual_coils(scan: Scan, given: Slice) -> tuple[Tensor, Tensor]:
-    """The matrix that drops dead coils, whitens and compresses; and the noise level after it."""
-    live = scan.kspace.flatten(1).any(1)
-    mixing = torch.eye(scan.coils, dtype=scan.kspace.dtype, device=live.device)[live]
-    noise_std = given.noise_std
-    if given.noise_scan is not None:
-        white, measured = whitening(given.noise_scan[live])
-        mixing, noise_std = white @ mixing, measured if noise_std is None else noise_std
-    if noise_std is None:
-        noise_std = estimate_noise(replace(scan, kspace=scan.kspace[live]))
-    # Rounding is noise too, and no solve could resolve less.
-    rms = _norm(scan.kspace.flatten()) / scan.kspace.numel() ** 0.5
-    noise_std = noise_std.maximum(100 * torch.finfo(rms.dtype).eps * rms)
-    if len(mixing) > 1:
-        samples = mix(mixing, scan.kspace[:, scan.taken])
-        mixing = compression(samples, noise_std, given.virtual_coils) @ mixing
-    return mixing, noise_std
+        warnings.warn(message + "mri.to_kspace shows the convention", stacklevel=3)
 
 
 def _norm(maps: Tensor) -> Tensor:
-    scale = maps.abs().max()
-    return scale * abs2(ratio(maps, scale)).sum(0).sqrt()
+    scale = maps.detach().abs().max()
+    return scale * torch.linalg.vector_norm(ratio(maps, scale), dim=0)

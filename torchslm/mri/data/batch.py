@@ -20,17 +20,6 @@ _BATCH_SIZES = {"cpu": 2**16, "other": 2**22}
 
 
 @dataclass(frozen=True)
-class Slice:
-    """One slice or volume, with what the user said about it."""
-
-    scan: Scan
-    maps: Tensor | None
-    noise_std: Tensor | None
-    noise_scan: Tensor | None
-    virtual_coils: int | None
-
-
-@dataclass(frozen=True)
 class Scans:
     """Tensors here are views of the user's own, with the `batch` axes first."""
 
@@ -60,10 +49,13 @@ class Scans:
     ) -> "Scans":
         kspace = as_complex(as_float(kspace)).detach()
         if trajectory is None:
-            samples = shape = _grid(kspace, volume, shape)
+            samples = shape = grid_shape(kspace, volume, shape)
         else:
             trajectory = like(as_float(trajectory), kspace).detach()
-            samples, shape = tuple(trajectory.shape[:-1]), _off_grid(kspace, trajectory, shape)
+            samples, shape = (
+                tuple(trajectory.shape[:-1]),
+                trajectory_shape(kspace, trajectory, shape),
+            )
         if math.prod(shape) > _MOST_PIXELS:
             raise ValueError(
                 f"an image of shape {shape} is over the limit of {_MOST_PIXELS:,} pixels"
@@ -79,14 +71,18 @@ class Scans:
             trajectory,
             None if maps is None else _as_maps(maps, kspace, (*batch, coils, *shape), len(shape)),
             None if noise_std is None else _as_noise_std(noise_std, kspace, batch),
-            None if noise_scan is None else _as_noise_scan(noise_scan, kspace, coils),
+            None if noise_scan is None else as_noise_scan(noise_scan, kspace, coils),
             None if virtual_coils is None else count(virtual_coils, "virtual_coils"),
         )
 
     def __len__(self) -> int:
         return math.prod(self.batch)
 
-    def __getitem__(self, index: int) -> Slice:
+    @property
+    def coils(self) -> int:
+        return self.kspace.shape[len(self.batch)]
+
+    def __getitem__(self, index: int) -> Scan:
         at = tuple(map(int, np.unravel_index(index, self.batch)))
         kspace = self.kspace[at]
         present = (kspace != 0).any(0, keepdim=True)
@@ -95,14 +91,14 @@ class Scans:
             kspace.isfinite() | ~mask, "k-space contains NaN or infinite values inside the mask"
         )
         if self.trajectory is None:
-            mask = mask & _acquired(present & mask, mask)
-        scan = Scan.of(kspace, mask, self.shape, self.trajectory)
+            mask = mask & acquired(kspace, mask, len(self.shape))
         maps, noise_std = (None if x is None else x[at] for x in (self.maps, self.noise_std))
-        return Slice(scan, maps, noise_std, self.noise_scan, self.virtual_coils)
+        shared = {n: getattr(self, n) for n in ("trajectory", "noise_scan", "virtual_coils")}
+        return Scan.of(kspace, mask, self.shape, maps=maps, noise_std=noise_std, **shared)
 
     def occupied(self) -> list[int]:
         """The slices that hold any signal. This checks every slice, before any is solved."""
-        found = [index for index in range(len(self)) if bool(self[index].scan.mask.any())]
+        found = [index for index in range(len(self)) if bool(self[index].mask.any())]
         if not found:
             raise ValueError("every measured sample is zero")
         return found
@@ -110,7 +106,7 @@ class Scans:
     def batches(self, indices: Sequence[int]) -> Iterator[Sequence[int]]:
         """`indices`, as many at a time as are solved together."""
         budget = _BATCH_SIZES.get(self.kspace.device.type, _BATCH_SIZES["other"])
-        size = max(1, budget // (self.kspace.shape[len(self.batch)] * math.prod(self.shape)))
+        size = max(1, budget // (self.coils * math.prod(self.shape)))
         return (indices[start : start + size] for start in range(0, len(indices), size))
 
     def within(self, mask: Tensor) -> "Scans":
@@ -118,15 +114,21 @@ class Scans:
         return replace(self, mask=mask.expand(*self.batch, 1, *mask.shape))
 
 
-def _acquired(present: Tensor, mask: Tensor) -> Tensor:
-    """Leaves out padding, and what a partial echo lacks: whole lines or planes of zeros."""
-    for axis in range(1, present.ndim):
-        others = [other for other in range(present.ndim) if other != axis]
-        mask = mask & present.any(others, keepdim=True)
-    return mask
+def acquired(kspace: Tensor, mask: Tensor, ndim: int) -> Tensor:
+    """Leaves out padding, and what a partial echo lacks: whole lines or planes of zeros.
+
+    The result broadcasts against the mask, in a shape that keeps a mask of lines fast.
+    """
+    selected = mask.expand_as(kspace).narrow(-ndim - 1, 0, 1)
+    present, kept = (kspace != 0).any(-ndim - 1, keepdim=True) & selected, mask.new_ones(())
+    for axis in range(-ndim, 0):
+        others = [other for other in range(-ndim, 0) if other != axis]
+        empty = selected.any(others, keepdim=True) & ~present.any(others, keepdim=True)
+        kept = kept & ~empty if bool(empty.any()) else kept
+    return kept
 
 
-def _grid(kspace: Tensor, volume: bool, shape: Sequence[int] | None) -> Shape:
+def grid_shape(kspace: Tensor, volume: bool, shape: Sequence[int] | None) -> Shape:
     if shape is not None:
         raise ValueError("shape is for data with a trajectory; Cartesian k-space has its own")
     ndim, axes = (3, "D, H, W") if volume else (2, "H, W")
@@ -141,7 +143,7 @@ def _grid(kspace: Tensor, volume: bool, shape: Sequence[int] | None) -> Shape:
     return tuple(kspace.shape[-ndim:])
 
 
-def _off_grid(kspace: Tensor, trajectory: Tensor, shape: Sequence[int] | None) -> Shape:
+def trajectory_shape(kspace: Tensor, trajectory: Tensor, shape: Sequence[int] | None) -> Shape:
     require_trajectory(trajectory, 3)
     samples, ndim = trajectory.shape[:-1], trajectory.shape[-1]
     if shape is None or len(as_shape(shape)) != ndim or ndim < 2 or min(shape) < _SMALLEST:
@@ -204,7 +206,7 @@ def _as_noise_std(noise_std: Any, kspace: Tensor, batch: Shape) -> Tensor:
     return noise
 
 
-def _as_noise_scan(noise_scan: Any, kspace: Tensor, coils: int) -> Tensor:
+def as_noise_scan(noise_scan: Any, kspace: Tensor, coils: int) -> Tensor:
     noise = as_complex(like(as_float(noise_scan), kspace)).detach()
     noise = noise[None] if noise.ndim == 1 else noise
     if noise.ndim < 2 or len(noise) != coils or noise[0].numel() <= coils:

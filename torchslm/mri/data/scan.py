@@ -1,20 +1,25 @@
-"""Measured samples, and where they lie in k-space."""
+"""The record of a scan: its samples, where they lie, and what is known of its coils and noise."""
 
+import itertools
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
-from torchslm._tensors import Shape, flatten, like
-from torchslm.operators import NUFFT, Fourier, LinearOperator
+from torchslm._tensors import Shape, flatten, like, per_item
+from torchslm.model import SparseLinearModel, Term
+from torchslm.operators import NUFFT, Coils, Fourier, LinearOperator
+
+_PER_SLICE = ("trajectory", "unmixing", "second_maps")
 
 
 @dataclass(frozen=True)
 class Scan:
-    """The samples of a slice or a volume, or of a batch. Nothing outside the mask is kept."""
+    """A slice or a volume, or a batch of them. Nothing outside the mask is kept."""
 
     kspace: Tensor
     """``(*batch, coils, *samples)``, zero outside the mask."""
@@ -24,24 +29,30 @@ class Scan:
     """The image's, which is also that of the samples if there is no trajectory."""
     trajectory: Tensor | None = None
     """``(*samples, ndim)``, in cycles per pixel."""
+    soft: Tensor | None = None
+    """A layer's mask of real weights. `kspace` then holds its faint samples too; `mask` does not."""
+    weights: Tensor | None = None
+    """Shaped as a mask: `noise_std` over each sample's own noise, where that varies."""
+    maps: Tensor | None = None
+    """``(*batch, coils, *shape)``."""
+    noise_std: Tensor | None = None
+    """Per real component, for each item."""
+    noise_scan: Tensor | None = None
+    """``(coils, samples)`` of noise alone."""
+    virtual_coils: int | None = None
 
     @classmethod
-    def of(cls, kspace: Tensor, mask: Tensor, shape: Shape, trajectory: Tensor | None) -> "Scan":
+    def of(cls, kspace: Tensor, mask: Tensor, shape: Shape, **known: Any) -> Self:
         """One slice, with its mask in the compact form that lets `Fourier` skip an axis."""
-        for axis in range(1, mask.ndim):
-            if torch.equal(mask.any(axis), mask.all(axis)):
-                mask = mask.narrow(axis, 0, 1)
-        return cls(kspace.where(mask, 0), mask, shape, trajectory)
-
-    @classmethod
-    def stack(cls, scans: Sequence["Scan"], batch: Shape) -> "Scan":
-        masks = torch.stack(torch.broadcast_tensors(*(scan.mask for scan in scans)))
-        kspace = stack_coils([scan.kspace for scan in scans], batch)
-        return replace(scans[0], kspace=kspace, mask=masks.reshape(*batch, *masks.shape[1:]))
+        return cls(kspace.where(mask, 0), compact(mask), shape, **known)
 
     @property
     def ndim(self) -> int:
         return len(self.shape)
+
+    @property
+    def pixels(self) -> int:
+        return math.prod(self.shape)
 
     @property
     def samples(self) -> Shape:
@@ -75,7 +86,7 @@ class Scan:
         cells = self.trajectory.new_zeros((), dtype=torch.long)
         for size, k in zip(self.shape, self.trajectory.unbind(-1), strict=True):
             cells = cells * size + ((k * size).round().long() + size // 2) % size
-        hits = cells.new_zeros(*self.batch, math.prod(self.shape))
+        hits = cells.new_zeros(*self.batch, self.pixels)
         hits.index_add_(-1, cells.flatten(), flatten(self.taken, len(self.samples)).long())
         return hits.unflatten(-1, self.shape) > 0
 
@@ -83,6 +94,13 @@ class Scan:
     def share(self) -> Tensor:
         """The measured fraction of each slice's grid."""
         return flatten(like(self.coverage, self.kspace), self.ndim).mean(-1)
+
+    def line_axis(self) -> int | None:
+        """The axis along which every item lacks whole lines, if they all do."""
+        if self.trajectory is not None:
+            return None
+        axes = {line_axis(mask) for mask in self.taken.reshape(-1, *self.shape).cpu()}
+        return axes.pop() if len(axes) == 1 else None
 
     def gaps(self) -> str:
         """What one Cartesian slice lacks to be fully sampled, or "" if nothing.
@@ -108,10 +126,122 @@ class Scan:
             return Fourier(shape, mask, axes=range(1, len(shape)))
         return NUFFT(shape, self.trajectory, mask)
 
-    def within(self, mask: Tensor) -> "Scan":
+    @property
+    def sampling(self) -> Tensor:
+        """The mask, with all weights in it."""
+        mask = self.mask if self.soft is None else self.soft
+        return mask if self.weights is None else mask * self.weights
+
+    @property
+    def trusted(self) -> Tensor:
+        """The mask, without the samples that have no weight."""
+        mask = self.mask if self.soft is None else self.soft
+        return (
+            mask if self.weights is None or bool(self.weights.all()) else mask * (self.weights != 0)
+        )
+
+    def within(self, mask: Tensor) -> Self:
         """The samples that are also inside another mask."""
-        mask = self.mask & mask
-        return replace(self, kspace=self.kspace.where(mask, 0), mask=mask)
+        soft = None if self.soft is None else self.soft * mask
+        return replace(self, kspace=self.kspace.where(mask, 0), mask=self.mask & mask, soft=soft)
+
+    def holding(self, kspace: Tensor) -> Self:
+        return replace(self, kspace=kspace)
+
+    def firm(self) -> Self:
+        """Without a soft mask's faint samples, which must not leak the answer into an estimate."""
+        return self if self.soft is None else replace(self, soft=None).within(self.mask)
+
+    def detached(self) -> Self:
+        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        tensors: dict[str, Any] = {
+            n: v.detach() for n, v in values.items() if isinstance(v, Tensor)
+        }
+        return replace(self, **tensors)
+
+    def slices(self) -> Iterator[Self]:
+        """The items of a batch, in order."""
+        for at in itertools.product(*map(range, self.batch)):
+            values = {name: getattr(self, name) for name in ("kspace", "soft", "maps", "noise_std")}
+            own: dict[str, Any] = {name: x if x is None else x[at] for name, x in values.items()}
+            yield replace(self, mask=compact(self.mask[at]), **own)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Calibrated(Scan):
+    """A scan with kspace = F(maps · u) + white noise, whose image is factor · u.
+
+    Its coils are whitened and compressed, and its echo is in the centre.
+    """
+
+    maps: Tensor
+    """Of unit norm at each pixel that the coils see."""
+    noise_std: Tensor
+    factor: Tensor
+    phase: Tensor
+    """The smooth phase of u, or 1 where the centre is too small to give it."""
+    has_phase: Tensor
+    unmixing: Tensor | None = None
+    """For one slice with maps of our own: ``(measured coils, coils)``, back to the scanner's."""
+    second_maps: Tensor | None = None
+    """For the part of an object that folds over; zero elsewhere. `refined` merges them into `maps`."""
+
+    @classmethod
+    def stack(cls, scans: Sequence[Self], batch: Shape) -> Self:
+        """Slices with one shape and trajectory, as a batch."""
+        if any(scan.weights is not None for scan in scans):
+            one = scans[0].noise_std.new_ones((1,) * scans[0].mask.ndim)
+            scans = [replace(scan, weights=one) if scan.weights is None else scan for scan in scans]
+        joined: dict[str, Any] = {"unmixing": None, "second_maps": None}
+        for name in (field.name for field in fields(cls) if field.name not in _PER_SLICE):
+            parts = [getattr(scan, name) for scan in scans]
+            if name in ("kspace", "maps"):
+                joined[name] = stack_coils(parts, batch)
+            elif isinstance(parts[0], Tensor):
+                values = torch.stack(torch.broadcast_tensors(*parts))
+                joined[name] = values.reshape((*batch, *values.shape[1:]))
+        return replace(scans[0], **joined)
+
+    @cached_property
+    def y(self) -> Tensor:
+        """The data of `encoding`."""
+        return self.kspace * self.sampling
+
+    @cached_property
+    def encoding(self) -> LinearOperator:
+        """From u to the measured samples, each weighed by its noise."""
+        return self.encoding_at(self.sampling)
+
+    def encoding_at(self, mask: Tensor | None) -> LinearOperator:
+        return self.transform(mask) @ Coils(self.maps, ndim=self.ndim)
+
+    def model(self, terms: list[Term]) -> SparseLinearModel:
+        noise_std = per_item(self.noise_std, 1 + len(self.samples))
+        return SparseLinearModel(self.encoding, terms, noise_std)
+
+    def turned(self, phase: Tensor) -> Self:
+        """The same scan, for an unknown that has `phase` taken out of it."""
+        maps = self.maps * phase.unsqueeze(-self.ndim - 1)
+        return replace(self, maps=maps, factor=self.factor * phase, phase=self.phase * phase.conj())
+
+
+def line_axis(taken: Tensor) -> int | None:
+    """For one slice's mask of whole lines, their axis, counted from the end. None for points.
+
+    The lines may be cut short, as by a partial echo.
+    """
+    spans = [taken.movedim(axis, 0).flatten(1).any(1) for axis in range(taken.ndim)]
+    if int(taken.sum()) < 0.97 * math.prod(int(span.sum()) for span in spans):
+        return None
+    return min(range(-taken.ndim, 0), key=lambda axis: float(spans[axis].float().mean()))
+
+
+def compact(mask: Tensor) -> Tensor:
+    """One slice's mask, with size 1 along the axes that it does not vary on."""
+    for axis in range(1, mask.ndim):
+        if torch.equal(mask.any(axis), mask.all(axis)):
+            mask = mask.narrow(axis, 0, 1)
+    return mask
 
 
 def grid_radius(shape: Shape, reference: Tensor) -> Tensor:
@@ -126,6 +256,6 @@ def grid_radius(shape: Shape, reference: Tensor) -> Tensor:
 def stack_coils(parts: Sequence[Tensor], batch: Shape) -> Tensor:
     """Stack tensors whose first axis is the coils. Those with fewer get coils that see nothing."""
     stacked = parts[0].new_zeros(len(parts), max(map(len, parts)), *parts[0].shape[1:])
-    for target, part in zip(stacked, parts, strict=True):
-        target[: len(part)] = part
+    for index, part in enumerate(parts):
+        stacked[index, : len(part)] = part
     return stacked.reshape(*batch, *stacked.shape[1:])

@@ -18,6 +18,7 @@ from torchslm.design import Plan
 from torchslm.mri.calibration.echo import NEAR, echo_shift
 from torchslm.mri.data.batch import Scans
 from torchslm.mri.data.scan import grid_radius
+from torchslm.mri.priors import as_prior
 from torchslm.mri.sampling import rounds
 from torchslm.mri.sampling.masks import central_square, check_counts, low_pass
 from torchslm.mri.sampling.rounds import Pool
@@ -38,7 +39,7 @@ def design(
     axis: int = -1,
     maps: Any = None,
     noise_scan: Any = None,
-    prior: str = "wavelet-tv",
+    prior: Any = "wavelet-tv",
     score: str = "observed",
     distributed: bool = False,
     checkpoints: str | os.PathLike[str] | None = None,
@@ -85,7 +86,7 @@ def design_points(
     axis: int = -1,
     maps: Any = None,
     noise_scan: Any = None,
-    prior: str = "wavelet-tv",
+    prior: Any = "wavelet-tv",
     score: str = "observed",
     distributed: bool = False,
     checkpoints: str | os.PathLike[str] | None = None,
@@ -121,7 +122,7 @@ def design_readouts(
     shape: Sequence[int],
     maps: Any = None,
     noise_scan: Any = None,
-    prior: str = "wavelet-tv",
+    prior: Any = "wavelet-tv",
     score: str = "observed",
     distributed: bool = False,
     checkpoints: str | os.PathLike[str] | None = None,
@@ -154,7 +155,7 @@ def _run(
     start: list[int],
     known: Tensor | None,
     total: int,
-    prior: str,
+    prior: Any,
     score: str,
     distributed: bool,
     checkpoints: str | os.PathLike[str] | None,
@@ -168,10 +169,11 @@ def _run(
     if not bool(pool.available[pool.mask(start)].all()):
         raise ValueError("the centre reaches beyond the measured k-space; ask for a smaller center")
     known = pool.spread(pool.mask(start) if known is None else known)
+    chosen = as_prior(prior, len(stack.shape))
     training = Training(
-        stack, known, pool.shift, prior, score, Processes.of(distributed), callbacks
+        stack, known, pool.shift, chosen, score, Processes.of(distributed), callbacks
     )
-    inputs = [*vars(stack).values(), pool.axes, start, total, prior, score]
+    inputs = [*vars(stack).values(), pool.axes, start, total, *chosen.fingerprint(), score]
     return rounds.run(training, pool, start, total, Checkpoints(checkpoints, inputs))
 
 
@@ -183,7 +185,7 @@ def _line_axis(axis: int) -> int:
 
 def _present(stack: Scans) -> Tensor:
     """The samples that any slice holds."""
-    present, *others = (stack[index].scan.taken for index in stack.occupied())
+    present, *others = (stack[index].taken for index in stack.occupied())
     for other in others:
         present = present | other
     return present
@@ -193,10 +195,10 @@ def _cartesian_pool(stack: Scans, axes: tuple[int, ...]) -> tuple[Scans, Pool]:
     """The stack, with stray zeros counted as measured, and its candidates."""
     occupied = stack.occupied()
     for index in occupied:
-        missing = stack[index].scan.gaps()
+        missing = stack[index].gaps()
         if missing:
             raise ValueError(f"a design needs fully sampled k-space, but {missing} are all zero")
-    found = echo_shift(stack[occupied[len(occupied) // 2]].scan)
+    found = echo_shift(stack[occupied[len(occupied) // 2]])
     shift = tuple(step if abs(step) > NEAR else 0 for step in found)
     present = _present(stack)
     acquired = present.any(0, keepdim=True) & present.any(1, keepdim=True)
@@ -217,9 +219,7 @@ def _planes(stack: Scans, readout: int) -> Scans:
     planes, maps = [], []
     for index in stack.occupied():
         given = stack[index]
-        hybrid = (
-            Fourier(stack.shape, axes=(readout,)).adjoint(given.scan.kspace).movedim(readout, 0)
-        )
+        hybrid = Fourier(stack.shape, axes=(readout,)).adjoint(given.kspace).movedim(readout, 0)
         energy = abs2(hybrid / hybrid.abs().max()).flatten(1).sum(1).cumsum(0)
         levels = (torch.arange(_PLANES, device=energy.device) + 0.5) / _PLANES
         places = torch.searchsorted(energy, levels * energy[-1]).unique()

@@ -22,7 +22,7 @@ def redundancy(batch: Batch) -> Tensor:
     times products of coil maps.
     """
     assert batch.doubt is not None
-    maps, shape = batch.whole.coils.maps, batch.whole.scan.shape
+    maps, shape = batch.maps, batch.whole.shape
     transform, offsets = Fourier(shape), torch.arange(-REACH, REACH + 1, device=maps.device)
     rows, columns = ((size // 2 + offsets) % size for size in shape)
     power = maps.real.new_zeros(len(maps), 2, len(rows), len(columns))

@@ -12,13 +12,15 @@ from torchslm._processes import Processes
 from torchslm._tensors import Shape, abs2, add_all, flatten, per_item, ratio, total
 from torchslm.callbacks import Callback
 from torchslm.model import Term
-from torchslm.mri.calibration.preparation import prepare
+from torchslm.mri.calibration.preparation import calibrate
 from torchslm.mri.data.batch import Scans
+from torchslm.mri.data.scan import Calibrated
+from torchslm.mri.priors.base import Prior, double_loop, start_at
+from torchslm.mri.priors.laplace import LaplacePrior
 from torchslm.mri.sampling import scores
-from torchslm.mri.scan_model import ScanModel
-from torchslm.solvers import DoubleLoop, Posterior
+from torchslm.mri.uncertainty.std import ErrorModel
+from torchslm.solvers import Posterior
 from torchslm.solvers.state import restored, state_of
-from torchslm.variances import Sampling
 
 SCORES = ("observed", "error", "information")
 
@@ -26,13 +28,15 @@ SCORES = ("observed", "error", "information")
 @dataclass
 class Batch:
     indices: Sequence[int]
-    whole: ScanModel
+    whole: Calibrated
     """With all the samples, of which a fit sees only those chosen so far."""
-    terms: list[Term]
-    """The prior at the scale of the evidence."""
     energy: Tensor
     """Each slice's ‖u‖², which makes a squared error relative."""
     truth: Tensor | None
+    terms: list[Term] | None
+    """The prior at the scale of the evidence, if its terms do not follow the image."""
+    maps: Tensor
+    """The coils' maps, times the smooth phase of the last fit."""
     posterior: Posterior | None = None
     doubt: Tensor | None = None
     """The squared error of each pixel at the last fit, observed or expected."""
@@ -50,7 +54,7 @@ class Training:
         stack: Scans,
         known: Tensor,
         shift: Shape,
-        prior: str,
+        prior: Prior,
         score: str,
         processes: Processes,
         callbacks: Sequence[Callback],
@@ -58,6 +62,7 @@ class Training:
         if score not in SCORES:
             raise ValueError(f"unknown score {score!r}; choose from {', '.join(map(repr, SCORES))}")
         self.score, self.processes, self.callbacks = score, processes, callbacks
+        self.prior = prior
         self.reference = stack.kspace.real.new_zeros((), dtype=torch.float64)
         self.batches: list[Batch] = []
         self._converged, self._is_stack = True, len(stack) > 1
@@ -69,15 +74,24 @@ class Training:
         occupied = stack.occupied()
         with processes.together():
             for indices in stack.batches([occupied[i] for i in processes.share(len(occupied))]):
-                slices = [prepare(stack[index], unrolled, shift) for index in indices]
-                whole = ScanModel.of(slices, (len(slices),), prior)
-                start = whole.within(known)
-                mode, truth = start.mode().mean, None
-                if score == "observed":
-                    on_grid = whole.scan.trajectory is None
-                    truth = whole.encoding(None).adjoint(whole.scan.kspace) if on_grid else mode
-                energy = total(abs2(mode), whole.scan.ndim)
-                self.batches.append(Batch(indices, whole, start.fitted_terms(mode), energy, truth))
+                slices = [calibrate(stack[index], unrolled, shift) for index in indices]
+                # Each slice of a trajectory has its own correction for delays.
+                size = len(slices) if stack.trajectory is None else 1
+                for first in range(0, len(slices), size):
+                    whole = Calibrated.stack(slices[first : first + size], (size,))
+                    self.batches.append(self._start(indices[first : first + size], whole, known))
+
+    def _start(self, indices: Sequence[int], whole: Calibrated, known: Tensor) -> Batch:
+        start, truth, terms = whole.within(known), None, None
+        guess = self.prior.estimate(start)
+        if self.score == "observed":
+            on_grid = whole.trajectory is None
+            truth = whole.encoding_at(None).adjoint(whole.kspace) if on_grid else guess.image
+        turned = start.turned(guess.phase)
+        if truth is None and isinstance(self.prior, LaplacePrior):
+            terms = self.prior.terms(turned, guess, start.noise_std)
+        energy = total(abs2(guess.image), whole.ndim)
+        return Batch(indices, whole, energy, truth, terms, turned.maps)
 
     def scores(self, mask: Tensor, axes: tuple[int, ...]) -> Tensor:
         """Refit each slice to the samples in `mask`, and sum the scores of the candidates.
@@ -99,15 +113,16 @@ class Training:
     def state(self) -> list[dict[str, Any] | None]:
         """The posteriors, which the next round starts from."""
         return [
-            None if batch.posterior is None else state_of(batch.posterior) for batch in self.batches
+            None if batch.terms is None or batch.posterior is None else state_of(batch.posterior)
+            for batch in self.batches
         ]
 
     def restore(self, states: list[dict[str, Any] | None], mask: Tensor) -> None:
         """Take up the `state` after a fit to `mask`."""
         for batch, state in zip(self.batches, states, strict=True):
-            fit = batch.whole.within(mask)
-            if state is not None:
-                batch.posterior = restored(fit.model(batch.terms), fit.scan.kspace, state)
+            fit = batch.whole.within(mask).turned(batch.whole.phase)
+            if state is not None and batch.terms is not None:
+                batch.posterior = restored(fit.model(batch.terms), fit.y, state)
 
     def converged(self) -> bool:
         """Whether every fit since the last call converged, on every process."""
@@ -118,21 +133,35 @@ class Training:
         if self._is_stack:
             for callback in self.callbacks:
                 callback.on_slices(batch.indices, sum(len(b.indices) for b in self.batches))
-        fit, ndim = batch.whole.within(mask), batch.whole.scan.ndim
+        fit, ndim = batch.whole.within(mask), batch.whole.ndim
         if batch.truth is not None:
-            mode = fit.mode(self.callbacks)
-            error = (batch.truth.abs() - mode.mean.abs()) * mode.mean.sgn()
-            found = scores.observed(batch.whole, mode.mean, error, axes)
-            converged, doubt = mode.converged, abs2(error)
+            guess = self.prior.estimate(fit, self.callbacks)
+            error = (batch.truth.abs() - guess.image.abs()) * guess.image.sgn()
+            found = scores.observed(batch.whole, guess.image, error, axes)
+            converged, doubt, fit = guess.converged, abs2(error), fit.turned(guess.phase)
         else:
-            # A score pools many samples, which averages out the noise of so few draws.
-            draws = Sampling(max(8, 2 * fit.scan.coils if len(axes) > 1 else 0), tol=0.03)
-            draws = replace(draws, probes=1 if self.callbacks else 0)
-            solver = DoubleLoop(variances=draws, tol=0.1, callbacks=self.callbacks)
-            batch.posterior = solver(fit.model(batch.terms), fit.scan.kspace, init=batch.posterior)
-            found = scores.expected(fit, batch.posterior._covariance, self.score, axes)
-            converged, doubt = batch.posterior.converged, batch.posterior.variance
+            fit, posterior = self._posterior(batch, fit, axes)
+            found = scores.expected(fit, posterior._covariance, self.score, axes)
+            converged, doubt = posterior.converged, posterior.variance
+        batch.maps = fit.maps
         self._converged = self._converged and converged
         batch.doubt = ratio(doubt, per_item(total(doubt, ndim), ndim))
         found = flatten(found, len(axes))
         return found if self.score == "information" else ratio(found, batch.energy[:, None])
+
+    def _posterior(
+        self, batch: Batch, fit: Calibrated, axes: tuple[int, ...]
+    ) -> tuple[Calibrated, Posterior]:
+        """The fit turned by its smooth phase, and the posterior of that."""
+        # A score pools many samples, which averages out the noise of so few draws.
+        draws = max(8, 2 * fit.coils if len(axes) > 1 else 0)
+        solver = double_loop(8, self.callbacks)
+        solver = replace(solver, variances=replace(solver.variances, draws=draws))
+        if batch.terms is not None:
+            fit = fit.turned(fit.phase)
+            batch.posterior = solver(fit.model(batch.terms), fit.y, init=batch.posterior)
+            return fit, batch.posterior
+        guess = self.prior.estimate(fit)
+        turned, spread = fit.turned(guess.phase), ErrorModel(fit, guess).spread
+        model = turned.model(self.prior.terms(turned, guess, spread))
+        return turned, solver(model, fit.y, init=start_at(guess.turned))

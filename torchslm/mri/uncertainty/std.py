@@ -1,113 +1,134 @@
-"""From the model's variance to error bars that hold, without a ground truth."""
+"""From a posterior to error bars that hold, with no ground truth and no fitted size."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from torchslm._tensors import abs2, choose, flatten, like, per_item, ratio, total
-from torchslm.mri.data.scan import grid_radius
+from torchslm._tensors import abs2, add_all, flatten, like, per_item, ratio, total
+from torchslm.mri.data.scan import Calibrated
 from torchslm.mri.metrics import foreground
-from torchslm.mri.scan_model import ScanModel
-from torchslm.mri.smoothing import smooth
-from torchslm.operators import Differences, Fourier
-from torchslm.solvers import Posterior
-from torchslm.variances.sampling import Draws
+from torchslm.mri.priors.base import Guess
+from torchslm.mri.priors.consistency import Consistency
+from torchslm.mri.smoothing import blur
+from torchslm.mri.uncertainty.hidden import Trial
+from torchslm.mri.uncertainty.size import Missing
+from torchslm.operators import Fourier
+from torchslm.solvers.results import normal_quantile
 
-# Fitted once, to the coverage on eight scans under four kinds of mask; see docs/benchmarks.md.
-_SIZE, _SPECTRUM_POWER, _SHARE_POWER, _DETAIL_POWER = 0.248, 1.2, -0.86, 0.625
-# The same, for 16 cases with several coils.
-_COIL_POWER = -2.0
-_RINGS = 18
-
-
-def calibrated_std(fit: ScanModel, mode: Tensor, posterior: Posterior) -> Tensor:
-    """The standard deviation of the image's magnitude.
-
-    The model's variance is corrected in size by the scan's own power spectrum, and in place by the
-    image's local detail. It never falls below the noise that the measured samples carry.
-    """
-    ndim = fit.scan.ndim
-    # Where no coil sees a pixel, its variance is the prior's, and must not spread to neighbours.
-    seen = like(fit.factor != 0, mode)
-    variance = smooth(seen * _magnitude_variance(posterior), 1.0, ndim)
-    variance = ratio(variance, smooth(seen, 1.0, ndim))
-    noise = per_item(fit.scan.share * fit.noise_std.square(), ndim).minimum(variance)
-    # The more was measured, the more of the missing power the prior recovers.
-    size = _SIZE * _missing_power(fit, posterior) ** _SPECTRUM_POWER * fit.scan.share**_SHARE_POWER
-    size = size * _parallel_gain(fit, posterior) ** _COIL_POWER
-    factor = per_item(size, ndim) * _detail(fit, mode)
-    scaled = variance * factor ** (1 - ratio(noise, variance))
-    # Users add the noise of a full scan. The measured share of it is in both the image and that
-    # scan, so it cancels in their difference where the sum would count it twice.
-    return choose(fit.scan.share < 1, (scaled - 2 * noise).maximum(noise), variance).sqrt()
+_LEVEL = 0.9
+# The local weights span this range, in variance. A wider one slows the posterior's solves.
+_FAINTEST, _STRONGEST = 0.05, 20
+K = 1.4
 
 
-def _magnitude_variance(posterior: Posterior) -> Tensor:
-    """The spread of |u| over the posterior's own draws and their mirror images."""
-    covariance = posterior._covariance
-    assert isinstance(covariance, Draws)
-    mean, size = posterior.mean, posterior.mean.abs()
-    first, second = torch.zeros_like(size), torch.zeros_like(size)
-    for draws in covariance.chunks:
-        for u in (mean + draws, mean - draws):
-            deviation = abs2(u).sqrt_().sub_(size)
-            first += deviation.sum(0) / (2 * covariance.rank)
-            second += deviation.square_().sum(0) / (2 * covariance.rank)
-    return (second - first.square()).clamp_min(0)
+@dataclass(frozen=True)
+class ErrorModel:
+    """Where a guess is likely to be wrong, and by how much. Inside, units are those of the noise."""
+
+    scan: Calibrated
+    guess: Guess
+    trial: Trial | None = None
+
+    @cached_property
+    def spread(self) -> Tensor:
+        """The error that an unmeasured sample would have, if all pixels were like this one."""
+        missing = per_item(1.02 - self.scan.share, self.scan.ndim)
+        return self._noise * (self.places * (self.energy + 1) / missing).sqrt()
+
+    @cached_property
+    def energy(self) -> Tensor:
+        """Each item's mean squared complex error in the samples that were not measured."""
+        error = Missing.of(self.scan, self.guess.image, self.trial).error
+        # Hiding lines costs the more, the more the others had left little to guess.
+        return per_item(error * K * (1 - self.scan.share), self.scan.ndim)
+
+    @cached_property
+    def places(self) -> Tensor:
+        """The error's variance at each pixel, over its mean.
+
+        Errors gather at edges, where the prior has filled in most, and where hiding lines changes
+        the image. The geometric mean of those three stds is itself too peaked, like a single draw.
+        """
+        ndim, image = self.scan.ndim, self._image
+        if self.guess.spread is not None:
+            variance = (self.guess.spread / self._noise).square()
+        else:
+            data, size = Consistency(self.scan), _size(image)
+            steps = [(size - size.roll(s, a)).square() for a in range(-ndim, 0) for s in (1, -1)]
+            signs = [add_all(steps), abs2(image - data.start * data.scale / self._noise)]
+            signs += [] if self._moved is None else [abs2(self._moved)]
+            levels = blur(torch.stack(signs), 1.4, ndim).clamp_min(0)
+            levels = levels + 1e-4 * self._mean(levels) + 1e-12
+            variance = (0.6 * levels.log().mean(0)).exp()
+        return (variance / self._mean(variance)).clamp(_FAINTEST, _STRONGEST)
+
+    def std(self, variance: Tensor) -> Tensor:
+        """The std of the magnitude of u, given the `variance` of its posterior."""
+        scan, ndim = self.scan, self.scan.ndim
+        # A few draws show only how the data shape the local weights, and that is smooth. Where no
+        # coil sees a pixel, its variance is the prior's, and must not spread to its neighbours.
+        seen = like(scan.factor != 0, variance)
+        shaping = blur(torch.stack([seen * variance / self.spread.square(), seen]), 3.0, ndim)
+        shape = self.places * (shaping[0] / shaping[1].clamp_min(1e-3)).clamp_min(1e-12)
+        shape = shape / self._mean(shape * seen).clamp_min(1e-12)
+        error = self.energy * self._in_magnitude(shape) * shape
+        if self.guess.spread is not None:
+            own = self._mean((self.guess.spread / self._noise).square()) * shape
+            error = (error * own + 1e-12).sqrt()
+        # The measured share of the noise is in the image. It is in a full scan too, so it cancels in
+        # their difference, where `interval` adds the noise whole.
+        share = per_item(scan.share, ndim)
+        return self._noise * (error - share).maximum(share).sqrt()
+
+    def _in_magnitude(self, shape: Tensor) -> Tensor:
+        """The variance that covers 90% of the magnitude's errors in tissue, for `energy` 1.
+
+        That depends on the scan's phase and on the errors' tails. Two stand-ins for the error show
+        it: what hiding lines changed, and the detail that the mask would remove along the readout.
+        """
+        image, ndim = self._image, self.scan.ndim
+        tissue, found = foreground(image.detach(), ndim), []
+        for error in (self._moved, self._along_readout()):
+            if error is not None:
+                error = error * ratio(self.energy, self._mean(abs2(error))).add(1e-20).sqrt()
+                scores = (_size(image + error) - _size(image)).square() / shape
+                found.append(_quantile(flatten(scores, ndim), flatten(tissue, ndim)))
+        reach = normal_quantile(_LEVEL) ** 2 * self.energy
+        return ratio(per_item(add_all(found) / len(found), ndim), reach).clamp(0.25, 2)
+
+    def _along_readout(self) -> Tensor:
+        """The image's detail outside the mask turned by a right angle, or beyond a like radius."""
+        scan, transform = self.scan, Fourier(self.scan.shape)
+        kept = like(scan.coverage, self._image)
+        turned = kept.mT.reshape(-1, 1, *kept.mT.shape[-2:])
+        turned = torch.nn.functional.interpolate(turned, scan.shape[-2:], mode="nearest-exact")
+        return transform.adjoint(transform(self._image) * (1 - turned.reshape(kept.shape)))
+
+    @cached_property
+    def _moved(self) -> Tensor | None:
+        return None if self.trial is None else self._image - self.trial.image / self._noise
+
+    @cached_property
+    def _image(self) -> Tensor:
+        return self.guess.image / self._noise
+
+    @property
+    def _noise(self) -> Tensor:
+        return per_item(self.scan.noise_std, self.scan.ndim)
+
+    def _mean(self, values: Tensor) -> Tensor:
+        return per_item(total(values, self.scan.ndim), self.scan.ndim) / self.scan.pixels
 
 
-def _missing_power(fit: ScanModel, posterior: Posterior) -> Tensor:
-    """The signal power outside the mask, over the variance that the model gives those samples.
-
-    A missing sample is taken to have the mean power of the measured ones at its distance from the
-    centre. Lines cross all distances, so this sees the frequencies where the missing power lies.
-    Holding out lines does not: under a mask of uniform density they are nearly all far out.
-    """
-    scan = fit.scan
-    # A batch pads its slices to the same number of coils, and those hold no noise.
-    ndim, coils = scan.ndim, flatten(scan.kspace, len(scan.samples)).any(-1).sum(-1)
-    noise = (2 * coils * fit.noise_std.square())[..., None]
-    cells = _ring(grid_radius(scan.shape, scan.kspace))
-    measured, unseen = like(scan.taken, scan.kspace), like(~scan.coverage, scan.kspace)
-    count, missing = _ring_sums(measured, _ring(scan.radius)), _ring_sums(unseen, cells)
-    power = _ring_sums(abs2(scan.kspace).sum(len(scan.batch)), _ring(scan.radius))
-    power = ratio(power, count) - noise
-    on_grid = Fourier(fit.coils.out_shape, axes=range(-ndim, 0)) @ fit.coils
-    forecast = _ring_sums(posterior._covariance.variance(on_grid).sum(-ndim - 1) * unseen, cells)
-    actual = torch.where(count > 0, missing * power.clamp_min(0), forecast)
-    # The limits keep a spectrum that is far from round from doing much harm.
-    return ratio(actual.sum(-1), forecast.sum(-1)).clamp(0.1, 10)
+def _size(x: Tensor) -> Tensor:
+    return (abs2(x) + 1e-12).sqrt()
 
 
-def _parallel_gain(fit: ScanModel, posterior: Posterior) -> Tensor:
-    """How many times more of the image the data determine than the share that they cover.
-
-    Coils recover part of the missing power, which the posterior's variance already leaves out.
-    """
-    covariance = posterior._covariance
-    return (covariance.determined() / covariance.space.size / fit.scan.share).clamp_min(1)
-
-
-def _ring(radius: Tensor) -> Tensor:
-    """Three rings to the octave."""
-    return (3 * (1 + 64 * radius).log2()).long().clamp_max(_RINGS - 1)
-
-
-def _ring_sums(values: Tensor, ring: Tensor) -> Tensor:
-    values = flatten(values, ring.ndim)
-    return values.new_zeros(*values.shape[:-1], _RINGS).index_add_(-1, ring.flatten(), values)
-
-
-def _detail(fit: ScanModel, mode: Tensor) -> Tensor:
-    """The local size of the image's gradient above the noise, with mean 1 in the foreground.
-
-    A Laplace prior's variance hardly grows near edges, though that is where errors gather.
-    """
-    ndim = fit.scan.ndim
-    energy = smooth(abs2(Differences(fit.scan.shape)(mode)).sum(-ndim - 1), 3.0, ndim)
-    # Measured noise alone gives about twice its variance in each part, along the full axis.
-    noise = per_item(4 * fit.scan.share * fit.noise_std.square(), ndim)
-    size = (energy - noise).maximum(noise / 4)
-    size = (size / noise) ** _DETAIL_POWER
-    inside = foreground(mode, ndim)
-    mean = per_item(ratio(total(size * inside, ndim), total(inside, ndim)), ndim)
-    return torch.where(mean > 0, size / mean, 1)
+def _quantile(values: Tensor, inside: Tensor) -> Tensor:
+    """The `_LEVEL` quantile of the values `inside`, along the last axis."""
+    ordered = values.where(inside, math.inf).sort(-1).values
+    place = (_LEVEL * (inside.sum(-1, keepdim=True) - 1).clamp_min(0)).long()
+    return ordered.gather(-1, place).squeeze(-1).nan_to_num(posinf=0)

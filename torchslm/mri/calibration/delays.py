@@ -1,0 +1,105 @@
+"""Gradient delays of 2-D radial scans, from the points where spokes cross.
+
+A delay moves the spoke of direction n by S·n, for a symmetric matrix S, and eddy currents turn its
+phase by b·n. Two spokes hold the same samples where they cross, in every coil, and the five numbers
+are those that make all pairs agree best (after Rosenzweig et al., 2019).
+"""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+from scipy.optimize import least_squares
+
+from torchslm._tensors import like
+from torchslm.mri.data.scan import Scan
+
+_MOST_SPOKES, _FEWEST_SPOKES = 32, 5
+# In samples: the part of a spoke that is read, and the largest delay that is looked for.
+_REACH, _LARGEST = 16, 4.0
+# Noise alone lets the fit lower the disagreement a little. A correction must halve it.
+_WORTHWHILE = 0.5
+
+
+def without_delays(scan: Scan, known: Scan) -> Scan:
+    """`scan` with its trajectory and phase corrected, if the samples of `known` show delays."""
+    if scan.trajectory is None or scan.trajectory.shape[2:] != (2,):
+        return scan
+    points = scan.trajectory.detach().cpu().double().numpy()
+    axis = next((a for a in (0, 1) if _are_spokes(np.moveaxis(points, a, 0))), None)
+    if axis is None:
+        return scan
+    points = np.moveaxis(points, axis, 0)
+    steps = (points[-1] - points[0]) / (len(points) - 1)
+    spacing = np.linalg.norm(steps, axis=1, keepdims=True)
+    directions = steps / spacing
+    places = (points * directions).sum(-1) / spacing[:, 0]
+    central = np.abs(places) < _REACH
+    measured = np.moveaxis(known.taken.cpu().numpy(), axis, 0)
+    usable = np.flatnonzero((measured | ~central).all(0) & (places[0] < -2 * _LARGEST))
+    if len(usable) < _FEWEST_SPOKES:
+        return scan
+    usable = usable[np.argsort(np.arctan2(*directions[usable].T))]
+    usable = usable[np.linspace(0, len(usable) - 1, min(len(usable), _MOST_SPOKES)).astype(int)]
+    samples = np.moveaxis(known.kspace.detach().cpu().numpy(), 1 + axis, 1)[..., usable]
+    found = _fit(samples / np.abs(samples).max(), places[:, usable], directions[usable])
+    if found is None:
+        return scan
+    move, turn = _errors(found, directions)
+    move, turn = (
+        like(torch.from_numpy(np.expand_dims(x, axis)), scan.kspace)
+        for x in (move * spacing, np.exp(-1j * turn))
+    )
+    return replace(scan, trajectory=scan.trajectory + move, kspace=scan.kspace * turn)
+
+
+def _are_spokes(points: np.ndarray) -> bool:
+    """Whether ``(samples, readouts, 2)`` are evenly sampled straight lines through the centre."""
+    if len(points) < _REACH:
+        return False
+    steps = np.diff(points, axis=0)
+    step = steps.mean(0)
+    size = np.linalg.norm(step, axis=-1)
+    aside = np.abs(points[0, :, 0] * step[:, 1] - points[0, :, 1] * step[:, 0])
+    is_even = np.abs(steps - step).max() < 0.01 * size.min()
+    return bool(is_even and size.max() < 1.01 * size.min() and (aside < 0.05 * size**2).all())
+
+
+def _errors(numbers: np.ndarray, directions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each spoke's move, in samples, and its phase."""
+    xx, yy, xy = numbers[:3]
+    return directions @ np.array([[xx, xy], [xy, yy]]), directions @ numbers[3:]
+
+
+def _fit(samples: np.ndarray, places: np.ndarray, directions: np.ndarray) -> np.ndarray | None:
+    sines = np.outer(directions[:, 0], directions[:, 1])
+    sines = sines - sines.T
+    first, second = np.nonzero(np.triu(np.abs(sines) > 0.5))
+    if len(first) < 2 * _FEWEST_SPOKES:
+        return None
+    rows = np.sort(np.argsort(np.abs(places), 0)[: 2 * _REACH], 0)
+    places = np.take_along_axis(places, rows, 0).T
+    samples = np.take_along_axis(samples, rows[None], 1).transpose(2, 0, 1)
+    normals = directions[:, ::-1] * [1, -1]
+
+    def values(spokes: np.ndarray, at: np.ndarray, turn: np.ndarray) -> np.ndarray:
+        offsets = places[spokes] - at[:, None]
+        kernel = np.sinc(offsets) * np.cos(np.pi / 2 * np.minimum(np.abs(offsets) / _REACH, 1))
+        return (samples[spokes] * kernel[:, None]).sum(-1) * np.exp(-1j * turn[spokes, None])
+
+    def disagreement(numbers: np.ndarray) -> np.ndarray:
+        move, turn = _errors(numbers, directions)
+        apart, sine = move[second] - move[first], sines[first, second]
+        a = values(first, (apart * normals[second]).sum(1) / sine, turn)
+        b = values(second, (apart * normals[first]).sum(1) / sine, turn)
+        # Relative, or the fit would flee to where there is no signal.
+        difference = (a - b) / np.sqrt((np.abs(a) ** 2 + np.abs(b) ** 2).sum() + 1e-30)
+        return np.concatenate([difference.real.ravel(), difference.imag.ravel()])
+
+    starts = [np.array([d, d, 0, 0, 0]) for d in np.arange(-_LARGEST, _LARGEST + 0.1, 0.5)]
+    start = min(starts, key=lambda numbers: np.square(disagreement(numbers)).sum())
+    found = least_squares(disagreement, start, bounds=(-1.5 * _LARGEST, 1.5 * _LARGEST), ftol=1e-4)
+    before = np.square(disagreement(np.zeros(5))).sum()
+    # Interpolation is not exact either, which shows in data without noise.
+    is_real = np.abs(found.x).max() > 0.05 and 2 * found.cost < _WORTHWHILE * before
+    return found.x if is_real else None

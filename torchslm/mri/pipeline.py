@@ -1,0 +1,125 @@
+"""From measured samples to an image and its error bars. Reconstructions, layers and designs use it."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchslm._tensors import Shape, abs2, per_item, ratio, total
+from torchslm.callbacks import Callback
+from torchslm.mri.calibration.phase import unit
+from torchslm.mri.calibration.preparation import calibrate
+from torchslm.mri.calibration.virtual_coils import mix
+from torchslm.mri.data.scan import Calibrated, Scan
+from torchslm.mri.priors.base import Guess, Prior
+from torchslm.mri.refinement import refined
+from torchslm.mri.result import Reconstruction, joined
+from torchslm.mri.uncertainty.hidden import Trial, hidden_samples
+from torchslm.mri.uncertainty.std import ErrorModel
+from torchslm.solvers.state import problem_of
+
+# The std needs only a local mean of the variance, so it needs few draws.
+DRAWS = 8
+# A misfit is reported if, beyond this many times the noise's power, it is this share of the data.
+_NOISE_MARGIN, _UNEXPLAINED = 2, 0.04
+
+
+@dataclass(frozen=True)
+class Pipeline:
+    prior: Prior
+    draws: int = DRAWS
+    """0 for no std."""
+    callbacks: Sequence[Callback] = ()
+
+    def solve(self, slices: Sequence[Scan], batch: Shape) -> Reconstruction:
+        """Slices that are alike are solved together, and no slice's result depends on another."""
+        prepared = [refined(calibrate(scan)) for scan in slices]
+        groups: dict[object, list[int]] = {}
+        for index, scan in enumerate(prepared):
+            alone = index if scan.trajectory is not None else None
+            groups.setdefault((scan.coils == 1, scan.line_axis(), alone), []).append(index)
+        parts = []
+        for indices in groups.values():
+            shape = batch if len(groups) == 1 else (len(indices),)
+            scan = Calibrated.stack([prepared[index] for index in indices], shape)
+            parts.append(self._solve(scan, keeps_samples=slices[0].maps is None))
+        order = [index for indices in groups.values() for index in indices]
+        result = parts[0] if len(parts) == 1 else joined(parts, order, batch)
+        maps = torch.stack([_maps(*pair) for pair in zip(slices, prepared, strict=True)])
+        return replace(result, maps=maps.reshape(*batch, *maps.shape[1:]))
+
+    def trial(self, scan: Calibrated) -> Trial | None:
+        """The prior's image without some of the samples; None if there are none to spare."""
+        hidden = hidden_samples(scan)
+        if not bool(hidden.any()):
+            return None
+        return Trial(hidden, self.prior.estimate(scan.within(~hidden)).image)
+
+    def _solve(self, scan: Calibrated, keeps_samples: bool) -> Reconstruction:
+        guess = self.prior.estimate(scan, self.callbacks)
+        _check_fit(scan.detached().firm(), guess.image.detach())
+        turned = scan.turned(guess.phase)
+        result = Reconstruction(
+            image=scan.factor * (_with_samples(scan, guess) if keeps_samples else guess.image),
+            std=None,
+            noise_std=scan.noise_std,
+            converged=guess.converged,
+            factor=turned.factor,
+            y=scan.y,
+        )
+        if not self.draws:
+            return replace(result, model=turned.model(self.prior.image_model(turned, guess)))
+        errors = ErrorModel(scan, guess, self.trial(scan))
+        posterior = self.prior.posterior(turned, guess, errors.spread, self.draws, self.callbacks)
+        return replace(
+            result,
+            std=scan.factor.abs() * errors.std(posterior.variance),
+            converged=guess.converged and posterior.converged,
+            model=problem_of(posterior)[0],
+            posterior=posterior,
+        )
+
+
+def _with_samples(scan: Calibrated, guess: Guess) -> Tensor:
+    """The root sum of squares of coil images that hold the measured samples exactly.
+
+    So what the maps cannot explain is kept, and a full scan gives its usual image.
+    """
+    if scan.coils == 1 or scan.trajectory is not None:
+        return guess.image
+    axis = -scan.ndim - 1
+    coils = scan.maps * guess.image.unsqueeze(axis)
+    transform = scan.transform(scan.trusted)
+    coils = coils + transform.adjoint(scan.kspace * scan.trusted) - transform.normal(coils)
+    peak = per_item(coils.detach().abs().flatten(axis).amax(-1), scan.ndim).clamp_min(1e-30)
+    size = peak * (abs2(coils / peak.unsqueeze(axis)).sum(axis) + 1e-20).sqrt()
+    return size * unit(guess.image)
+
+
+def _maps(given: Scan, scan: Calibrated) -> Tensor:
+    """One slice's maps for the scanner's own coils."""
+    if scan.unmixing is None:
+        assert given.maps is not None
+        return given.maps
+    maps = mix(scan.unmixing, scan.maps)
+    return ratio(maps, abs2(maps).sum(0).sqrt())
+
+
+def _check_fit(scan: Calibrated, image: Tensor) -> None:
+    """One coil's data can always be fitted. Several coils' cannot, if their maps are wrong."""
+    if scan.coils == 1:
+        return
+    ndim = 1 + len(scan.samples)
+    noise = per_item(scan.noise_std, ndim)
+    misfit = total(abs2((scan.kspace - scan.encoding_at(scan.trusted)(image)) / noise), ndim)
+    excess = misfit - _NOISE_MARGIN * 2 * total(scan.kspace != 0, ndim)
+    excess = excess / total(abs2(scan.kspace / noise), ndim)
+    if bool((excess > _UNEXPLAINED**2).any()):
+        warnings.warn(
+            f"the model leaves {float(excess.max()) ** 0.5:.0%} of the data unexplained, which "
+            "counts as noise; the maps or the trajectory may be off, or the coil axis may hold "
+            "slices",
+            stacklevel=2,
+        )

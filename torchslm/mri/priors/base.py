@@ -1,0 +1,91 @@
+"""What the pipeline asks of a prior."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from torch import Tensor
+
+from torchslm._tensors import per_item
+from torchslm.callbacks import Callback
+from torchslm.model import Term
+from torchslm.mri.calibration.phase import unit
+from torchslm.mri.data.scan import Calibrated
+from torchslm.mri.priors.local import local_terms
+from torchslm.mri.smoothing import blur
+from torchslm.solvers import DoubleLoop, Estimate, Posterior
+from torchslm.variances import Sampling
+
+
+@dataclass(frozen=True)
+class Guess:
+    """A prior's point estimate. Images are ``(*batch, *shape)``."""
+
+    image: Tensor
+    """The unknown u of the calibrated scan."""
+    phase: Tensor
+    """A smooth phase. The prior's terms are for u with it taken out, which is nearly real."""
+    converged: bool = True
+    spread: Tensor | None = None
+    """The std of the magnitude's error, if the prior has a view of its own."""
+
+    @classmethod
+    def of(cls, image: Tensor, ndim: int, spread: Tensor | None = None) -> "Guess":
+        """With the image's own phase."""
+        return cls(image, unit(blur(image.detach(), 2.0, ndim)), spread=spread)
+
+    @property
+    def turned(self) -> Tensor:
+        return self.image * self.phase.conj()
+
+
+class Prior(ABC):
+    """A subclass needs only `estimate`. Its model is then centred on that estimate."""
+
+    @abstractmethod
+    def estimate(self, scan: Calibrated, callbacks: Sequence[Callback] = ()) -> Guess: ...
+
+    def fingerprint(self) -> list[object]:
+        """What tells this prior from others, for checkpoints."""
+        return [type(self).__name__]
+
+    def for_a_layer(self, given: object) -> object:
+        """What a layer that was `given` this prior keeps: a module, if it has weights to train."""
+        return given
+
+    def terms(self, scan: Calibrated, guess: Guess, spread: Tensor) -> list[Term]:
+        """The model's terms, for `scan` turned by the guess's phase and an error of `spread`."""
+        return local_terms(scan, guess.turned, spread)
+
+    def image_model(self, scan: Calibrated, guess: Guess) -> list[Term]:
+        """Terms whose mode is the guess, for when no error has been estimated."""
+        noise = per_item(scan.noise_std, scan.ndim)
+        return self.terms(scan, guess, noise.expand_as(guess.image))
+
+    def posterior(
+        self,
+        scan: Calibrated,
+        guess: Guess,
+        spread: Tensor,
+        draws: int,
+        callbacks: Sequence[Callback] = (),
+    ) -> Posterior:
+        model = scan.model(self.terms(scan, guess, spread))
+        return double_loop(draws, callbacks)(model, scan.y, init=start_at(guess.turned))
+
+
+def double_loop(draws: int, callbacks: Sequence[Callback]) -> DoubleLoop:
+    """With a tolerance of about the draws' own error."""
+    # φ is worth a solve of its own only if someone is watching.
+    variances = Sampling(draws, tol=0.03, probes=1 if callbacks else 0)
+    solver = DoubleLoop(variances=variances, tol=0.1, callbacks=callbacks)
+    return (
+        solver if draws <= 8 else replace(solver, variances=replace(variances, tol=0.01), tol=0.07)
+    )
+
+
+def start_at(image: Tensor) -> Estimate:
+    nothing = image.real.new_zeros(())
+    return Estimate(
+        mean=image, objective=nothing, converged=True, converged_items=nothing == 0, history=()
+    )

@@ -1,0 +1,103 @@
+"""The step that puts the data back, between the steps of an iterative prior."""
+
+import time
+from collections.abc import Sequence
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchslm._tensors import abs2, as_complex, inner, per_item, ratio
+from torchslm.callbacks import Callback, Step
+from torchslm.mri.calibration.phase import imaginary_share
+from torchslm.mri.data.scan import Calibrated
+
+_START_STEPS = 8
+# Errors in the maps would be amplified without limit at a high signal-to-noise ratio.
+_LEAST_DAMPING = 0.01
+
+
+class Consistency:
+    """A scan's normal equations, in units of each item's own `scale`, its root mean square."""
+
+    def __init__(self, scan: Calibrated) -> None:
+        self.scan, self.ndim = scan, scan.ndim
+        self._axes, self._coupled = tuple(range(-scan.ndim, 0)), scan.ndim
+        self._spectrum, self.line_axis = None, scan.line_axis()
+        back = scan.encoding.adjoint(scan.y)
+        peak = back.detach().abs().amax(self._axes, keepdim=True)
+        peak = peak.where(peak > 0, 1)
+        start = self._back = back / peak
+        if scan.trajectory is not None:
+            self._spectrum = _density(scan)
+            start = self._solve(back / peak, start.real.new_tensor(0.1), _START_STEPS)
+        power = abs2(start).mean(self._axes, keepdim=True)
+        size = power.where(power > 0, 1).sqrt()
+        self.scale, self._back = peak * size, self._back / size
+        self.start = start / size
+        """The zero-filled image, or its like for a trajectory."""
+        self.noise_std = per_item(scan.noise_std, scan.ndim) / self.scale
+
+    @cached_property
+    def imaginary_share(self) -> Tensor:
+        noise_std = self.noise_std.reshape(self.scan.batch)
+        return imaginary_share(self.scan, self.start, noise_std)
+
+    def __call__(self, guess: Tensor, doubt: Tensor, steps: int = 3) -> Tensor:
+        """The image nearest to the data and to `guess`, whose error is about `doubt`."""
+        residual = self._back - self._normal(guess)
+        if self.scan.coils == 1 and self.scan.trajectory is None:
+            # One coil's samples can be put back exactly.
+            return guess + residual
+        noise = self.noise_std.square()
+        damping = (noise / (noise + doubt.square())).clamp_min(_LEAST_DAMPING)
+        return guess + self._solve(residual, damping, steps)
+
+    def report(
+        self, callbacks: Sequence[Callback], index: int, old: Tensor, new: Tensor, started: float
+    ) -> None:
+        """Tell `callbacks` of a step. Its residual is the change, relative to `scale`."""
+        for callback in callbacks:
+            change = abs2(new - old).mean(self._axes).sqrt().detach()
+            seconds = time.perf_counter() - started
+            step = Step(index=index, residual=change, cg_steps=0, seconds=seconds)
+            callback.on_step(step, (new * self.scale).detach())
+
+    def _normal(self, x: Tensor) -> Tensor:
+        return self.scan.encoding.normal(x)
+
+    def _solve(self, residual: Tensor, damping: Tensor, steps: int) -> Tensor:
+        """A fixed number of conjugate-gradient steps: differentiable, and with no host waits."""
+
+        def dot(a: Tensor, b: Tensor) -> Tensor:
+            return per_item(inner(a, b, self._coupled), self._coupled)
+
+        def precondition(r: Tensor) -> Tensor:
+            if self._spectrum is None:
+                return r
+            spectrum = torch.fft.fftn(r, dim=self._axes) / (self._spectrum + damping)
+            return torch.fft.ifftn(spectrum, dim=self._axes)
+
+        direction = precondition(residual)
+        x, energy = torch.zeros_like(residual), dot(residual, direction)
+        for step in range(steps):
+            product = self._normal(direction) + as_complex(damping) * direction
+            length = as_complex(ratio(energy, dot(direction, product)))
+            x = x + length * direction
+            if step + 1 < steps:
+                residual = residual - length * product
+                reduced = precondition(residual)
+                previous, energy = energy, dot(residual, reduced)
+                direction = reduced + as_complex(ratio(energy, previous)) * direction
+        return x
+
+
+@torch.no_grad()
+def _density(scan: Calibrated) -> Tensor:
+    """How densely a trajectory samples each frequency, as the coils see it."""
+    ones = scan.maps.new_ones(scan.shape)
+    spectrum = scan.encoding._spectrum(ones)
+    # A trajectory that is being learned has no Toeplitz kernel.
+    spectrum = scan.detached().encoding._spectrum(ones) if spectrum is None else spectrum
+    assert spectrum is not None
+    return spectrum

@@ -1,0 +1,109 @@
+"""Complex objects with hard phase, made from magnitude images."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchslm._tensors import Shape
+from torchslm.mri.smoothing import blur
+from torchslm.mri.training.chance import Chance
+from torchslm.mri.transforms import to_image, to_kspace
+
+
+def simulated_object(magnitude: Tensor, shape: Shape, chance: Chance) -> Tensor:
+    """A complex crop of `shape`. It is made at a finer resolution, so it rings as a scan does."""
+    zoom = chance.uniform(1, min(max(1.1 * min(magnitude.shape) / max(shape), 1), 2))
+    fine = tuple(2 * round(zoom * size / 2) for size in shape)
+    image = _shapes(fine, chance) if chance.happens(0.05) else _tissue(magnitude, fine, chance)
+    image = image * (chance.uniform(0, 0.6) * chance.field(fine, 90)).exp()
+    kspace = to_kspace(_with_phase(image / image.max().clamp_min(1e-12), chance))
+    top, left = ((a - b) // 2 for a, b in zip(fine, shape, strict=True))
+    return to_image(kspace[top : top + shape[0], left : left + shape[1]])
+
+
+def crop(image: Tensor, shape: Shape, chance: Chance) -> Tensor:
+    """The brighter of two random crops of ``(..., H, W)``, flipped and transposed at random."""
+    image = image.mT if chance.happens(0.5) else image
+    image = image.flip([axis for axis in (-2, -1) if chance.happens(0.5)])
+    short = [max(a - b, 0) for a, b in zip(shape, image.shape[-2:], strict=True)]
+    image = torch.nn.functional.pad(image, [n for s in short[::-1] for n in (s // 2, s - s // 2)])
+    crops = []
+    for _ in range(2):
+        top, left = (chance.below(a - b + 1) for a, b in zip(image.shape[-2:], shape, strict=True))
+        crops.append(image[..., top : top + shape[0], left : left + shape[1]])
+    return max(crops, key=lambda part: float(part.abs().sum()))
+
+
+def _tissue(magnitude: Tensor, shape: Shape, chance: Chance) -> Tensor:
+    """A crop with another contrast, and without the floor that noise gives a magnitude."""
+    size = magnitude / magnitude.flatten()[::7].quantile(0.99).clamp_min(1e-12)
+    floor = size.flatten()[::7].quantile(0.1).clamp_max(0.04)
+    size = (crop(size, shape, chance).square() - (2 * floor) ** 2).clamp_min(0).sqrt()
+    size = size ** chance.log_uniform(0.7, 1.5)
+    if chance.happens(0.3):
+        size = size * (1 + 0.6 * (chance.uniform(2, 7) * size + chance.uniform(0, 7)).sin())
+    return size
+
+
+def _shapes(shape: Shape, chance: Chance) -> Tensor:
+    """A flat phantom of ellipses and bars."""
+    y, x = torch.meshgrid(*(torch.arange(n, device="cpu") - n / 2 for n in shape), indexing="ij")
+    image = torch.zeros_like(x)
+    for index in range(1 + chance.below(25)):
+        angle = chance.uniform(0, math.pi) * chance.happens(0.6) + chance.uniform(-0.05, 0.05)
+        spread = 0.4 if index else 0.1
+        v, u = (z - n * chance.uniform(-spread, spread) for z, n in zip((y, x), shape, strict=True))
+        a, b = (
+            chance.log_uniform(2, 40) if index else max(shape) * chance.uniform(0.25, 0.45)
+            for _ in range(2)
+        )
+        p = (u * math.cos(angle) + v * math.sin(angle)) / a
+        q = (v * math.cos(angle) - u * math.sin(angle)) / b
+        distance = p.hypot(q) if chance.happens(0.6) else p.abs().maximum(q.abs())
+        inside = ((1 - distance) * min(a, b) + 0.5).clamp(0, 1)
+        level = chance.uniform(0, 1.3) * chance.happens(0.6) if index else 1.0
+        image = image.lerp(torch.full_like(image, level), inside)
+    return image
+
+
+def _with_phase(size: Tensor, chance: Chance) -> Tensor:
+    """A spin echo's smooth phase, or a gradient echo's: wrapped, and with jumps at fat."""
+    shape = tuple(size.shape)
+    phase = chance.log_uniform(0.1, 2.5) * chance.field(shape, 110) + chance.uniform(0, 7)
+    is_spin_echo = chance.happens(0.4)
+    if not is_spin_echo:
+        time = chance.log_uniform(0.25, 4.5)
+        phase = phase + time * (chance.field(shape, 55) + 0.2 * chance.field(shape, 16))
+        phase = phase + time * chance.uniform(0, 5) * _susceptibility(size, chance)
+        # Flow, and small differences between tissues.
+        rough = size - blur(size, 3.0, 2)
+        phase = phase + chance.log_uniform(0.1, 2.5) * rough * chance.field(shape, 40)
+    water = size.cfloat()
+    if chance.happens(0.6 if is_spin_echo else 0.85):
+        shift = chance.uniform(-0.4, 0.4) if is_spin_echo else chance.uniform(-math.pi, math.pi)
+        fat = size * _fat_share(size, chance)
+        moved = fat.roll(chance.below(3) * chance.happens(0.5), chance.below(2))
+        water = size - fat + moved * complex(math.cos(shift), math.sin(shift))
+    return water * torch.polar(torch.ones_like(phase), phase)
+
+
+def _fat_share(size: Tensor, chance: Chance) -> Tensor:
+    """Tissue that is brighter or darker than its surroundings, in some regions or in all."""
+    shape, local = tuple(size.shape), blur(size, chance.uniform(0.5, 1.5), 2)
+    around = blur(size.square(), 14.0, 2) / (blur(size, 14.0, 2) + 1e-3)
+    contrast = (local / (around + 1e-3) - chance.uniform(0.7, 1.15)) * chance.choice((1, 1, -1))
+    region = (4 * (chance.field(shape, 45) + chance.uniform(-0.3, 2.0))).sigmoid()
+    sharpness = chance.log_uniform(8, 40)
+    return (sharpness * (contrast + 0.15 * chance.field(shape, 14) + region - 1)).sigmoid()
+
+
+def _susceptibility(size: Tensor, chance: Chance) -> Tensor:
+    """The field of the boundary between tissue and air, for a random direction of B₀."""
+    tissue = (blur(size, 1.5, 2) / chance.uniform(0.05, 0.2)).clamp(0, 1)
+    y, x = (torch.fft.fftfreq(n, device="cpu") for n in size.shape)
+    angle, depth = chance.uniform(0, math.pi), 0.02
+    along = y[:, None] * math.cos(angle) + x * math.sin(angle)
+    square = y[:, None].square() + x.square()
+    kernel = (0.5 * square - along.square()) / (square + depth**2)
+    return torch.fft.ifft2(torch.fft.fft2(tissue) * kernel).real

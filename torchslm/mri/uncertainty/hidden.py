@@ -1,0 +1,82 @@
+"""Which measured samples to hide, so that predicting them tests a reconstruction."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchslm._tensors import seeded
+from torchslm.mri.data.scan import Scan, compact, line_axis
+
+_EVERY = 5
+# Lines on each side of the zero frequency that are never hidden.
+_CORE = 1
+
+
+@dataclass(frozen=True)
+class Trial:
+    hidden: Tensor
+    """The samples to predict, as a mask."""
+    image: Tensor
+    """The unknown u, found from the other samples."""
+
+
+def hidden_samples(scan: Scan) -> Tensor:
+    """A mask like `scan.mask`. It is empty for an item that is fully sampled, or has too little.
+
+    Of lines it holds the two outermost of the centre, since most of the error lies just beyond them,
+    and every fifth other one. Of points or readouts it holds a fifth.
+    """
+    masks = scan.taken.reshape(-1, *scan.samples).cpu()
+    hidden = [compact(_of_slice(scan, mask)[None]) for mask in masks]
+    stacked = torch.stack(torch.broadcast_tensors(*hidden)).to(scan.mask.device)
+    return stacked.reshape(*scan.batch, *stacked.shape[1:])
+
+
+def _of_slice(scan: Scan, taken: Tensor) -> Tensor:
+    if scan.trajectory is not None:
+        return taken & _readouts(taken, scan.trajectory.detach().cpu())
+    if bool(taken.all()):
+        return ~taken
+    axis = line_axis(taken)
+    if axis is None:
+        return _points(taken, scan.radius.cpu())
+    lines = _lines(taken.movedim(axis, 0).flatten(1).any(1))
+    return taken & lines.reshape(-1, *(1,) * (-axis - 1))
+
+
+def _lines(measured: Tensor) -> Tensor:
+    hidden, middle = torch.zeros_like(measured), len(measured) // 2
+    if bool(measured.all()):
+        return hidden
+    others, lines = measured.clone(), torch.arange(len(measured), device="cpu")
+    for side in (lines[: middle + 1].flip(0), lines[middle:]):
+        run = side[: int(measured[side].cumprod(0).sum())]
+        others[run] = False
+        if _CORE + 1 < len(run) < len(side):
+            hidden[run[-1]] = True
+    places = others.nonzero()[:, 0]
+    places = places[(places - middle).abs() > _CORE]
+    # Each side is counted from the centre, out of step with the other, so few mirror pairs go.
+    hidden[places[places > middle][1::_EVERY]] = True
+    hidden[places[places < middle].flip(0)[3::_EVERY]] = True
+    return hidden
+
+
+def _points(taken: Tensor, radius: Tensor) -> Tensor:
+    """A random fifth of the points outside the measured centre, as whole lines if they are such."""
+    shape = compact(taken[None]).shape[1:]
+    drawn = torch.rand(shape, generator=seeded(0), device="cpu") < 1 / _EVERY
+    for axis, size in enumerate(shape):
+        radius = radius.amin(axis, keepdim=True) if size == 1 else radius
+    return taken & drawn & (radius > 0.8 * radius.expand_as(taken)[~taken].min())
+
+
+def _readouts(taken: Tensor, trajectory: Tensor) -> Tensor:
+    """Every fifth readout. Samples run along the axis on which they lie closest together."""
+    steps = [trajectory.diff(dim=axis).norm(dim=-1).mean() for axis in range(taken.ndim)]
+    along = int(torch.stack(steps).nan_to_num(torch.inf).argmin())
+    measured = taken.any(along, keepdim=True)
+    if int(measured.sum()) < 3:
+        return torch.rand(taken.shape, generator=seeded(0), device="cpu") < 1 / _EVERY
+    return measured & (measured.flatten().cumsum(0).reshape(measured.shape) % _EVERY == 3)

@@ -1,0 +1,88 @@
+"""The prior of a layer with learnable weights on Laplace terms. Its image is the posterior mean."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from torchslm._tensors import Shape, add_all, like, per_item, ratio, total
+from torchslm.callbacks import Callback
+from torchslm.model import SparseLinearModel, Term
+from torchslm.mri.data.scan import Calibrated
+from torchslm.mri.priors.base import Guess, Prior
+from torchslm.mri.priors.consistency import Consistency
+from torchslm.mri.priors.laplace import nearly_real
+from torchslm.mri.smoothing import smooth
+from torchslm.mri.uncertainty.size import Missing
+from torchslm.operators import DualTree, Wavelet
+from torchslm.potentials import Laplace
+from torchslm.solvers import DoubleLoop
+
+
+@dataclass(frozen=True)
+class PosteriorMean(Prior):
+    image_terms: Callable[[Shape, Tensor], list[Term]]
+    factors: Tensor
+    """On the weight of each term, that on Im(u) last."""
+    noise_factor: Tensor
+    solver: DoubleLoop
+
+    def fingerprint(self) -> list[object]:
+        terms = self.image_terms((16, 16), self.factors.new_ones(()))
+        tensors = [tensor for term in terms for tensor in term.state_dict().values()]
+        return [*super().fingerprint(), *tensors, self.factors, self.noise_factor, self.solver]
+
+    def estimate(self, scan: Calibrated, callbacks: Sequence[Callback] = ()) -> Guess:
+        guess = self.solve(scan, None, None)
+        return Guess(guess.image, guess.phase, guess.converged)
+
+    def solve(self, scan: Calibrated, centre: Tensor | None, local: Tensor | None) -> Guess:
+        """The mean and its spread, for a prior on u − `centre` whose τ is multiplied by `local`."""
+        turned, ndim = scan.turned(scan.phase), scan.ndim
+        one = like(scan.has_phase, scan.kspace).new_ones(scan.batch)
+        smoothness = per_item(like(scan.has_phase, one), ndim)
+        terms = [*self.image_terms(scan.shape, one), nearly_real(scan.shape, one, smoothness)]
+        terms = [term.to(one.device) for term in terms]
+
+        # A Laplace prior expects a penalty of one for each measurement.
+        data, share = Consistency(turned), scan.share
+        if scan.trajectory is None:
+            share = total(like(scan.sampling, one).square().expand_as(scan.kspace), ndim + 1)
+            share = share / (scan.coils * scan.pixels)
+        rows, start = 2 * share * scan.pixels, data.start * data.scale
+        penalty = add_all(term(start) for term in terms) + rows * scan.noise_std / 10
+        scales = [rows * share**-0.25 / penalty * f for f in like(self.factors, one)]
+
+        offset = None if centre is None else centre * scan.phase.conj()
+        terms = [_adapted(t, s, offset, local) for t, s in zip(terms, scales, strict=True)]
+        noise = per_item(scan.noise_std * like(self.noise_factor, one), 1 + len(scan.samples))
+        posterior = self.solver(SparseLinearModel(turned.encoding, terms, noise), scan.y)
+        # The magnitude takes about half of a complex variance. A local mean steadies few draws.
+        variance = smooth(posterior.variance / 2, 1.0, ndim)
+        if centre is not None:
+            measured = per_item(share * scan.noise_std.square(), ndim).minimum(variance)
+            variance = measured.lerp(variance, per_item(_left_to_guess(scan, centre), ndim))
+        return Guess(posterior.mean * scan.phase, scan.phase, posterior.converged, variance.sqrt())
+
+
+def _left_to_guess(scan: Calibrated, centre: Tensor) -> Tensor:
+    """The share of the unmeasured power that `centre` gets wrong, as far as the scan can tell.
+
+    A centre can fail by lacking the power that the spectrum calls for, or by misfitting the data.
+    """
+    own = Missing.of(scan, centre, None)
+    unfilled = ((own.power + 1e-12).sqrt() - (own.filled + 1e-12).sqrt()).square()
+    rest = scan.kspace - scan.encoding_at(scan.mask)(centre)
+    misfit = Missing.of(scan.holding(rest), centre, None).power
+    return ratio(unfilled.maximum(misfit), own.power).clamp(0.01, 4)
+
+
+def _adapted(term: Term, scale: Tensor, offset: Tensor | None, local: Tensor | None) -> Term:
+    """A Laplace `term` with its τ scaled for each item and pixel, and centred on `offset`."""
+    assert isinstance(term.potential, Laplace)
+    ndim, shape = len(term._grouping.shape), term.operator.in_shape
+    tau = like(term.potential.tau, scale) * per_item(scale, ndim)
+    if local is not None and not isinstance(term.operator, Wavelet | DualTree):
+        tau = tau * local.reshape(*scale.shape, *(1,) * (ndim - len(shape)), *shape)
+    centre = None if offset is None else term.operator(offset)
+    return Term(term.operator, Laplace(tau), term._grouping.axis, centre)

@@ -1,0 +1,144 @@
+"""The Fourier transform of overlapping patches."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchslm._checks import as_axes, as_shape, count
+from torchslm._tensors import as_complex, like
+from torchslm.operators.base import LinearOperator
+
+
+class WindowedFourier(LinearOperator):
+    """The spectra of patches of side `size` along `axes`, under sine windows that overlap by half.
+
+    This is a tight frame for any shape: the adjoint is the inverse, and each axis doubles the number
+    of coefficients. Each of `axes` becomes the patches' index, and their frequencies follow on new
+    last axes, in the order of `torch.fft.fftn`. Patches wrap round, and the first starts `offset`
+    elements before the input does.
+
+    A patch with a steady phase ramp has as few large coefficients as one with none, so a prior on
+    them needs no estimate of the phase.
+
+    >>> frame = WindowedFourier((24, 20), 8)
+    >>> frame.out_shape
+    (6, 5, 8, 8)
+    >>> torch.allclose(frame.adjoint(frame(torch.ones(24, 20))).real, torch.ones(24, 20))
+    True
+    """
+
+    def __init__(
+        self,
+        shape: int | Sequence[int],
+        size: int = 16,
+        *,
+        axes: Sequence[int] | None = None,
+        offset: int | Sequence[int] = 0,
+    ) -> None:
+        shape = as_shape(shape)
+        if count(size, "size", 2) % 2:
+            raise ValueError(f"size must be even, since patches overlap by half; got {size}")
+        found = as_axes(axes, shape)
+        offsets = tuple(offset) if isinstance(offset, Sequence) else (offset,) * len(found)
+        if len(offsets) != len(found):
+            raise ValueError(f"offset must be one number, or one for each of {len(found)} axes")
+        grid = list(shape)
+        for axis in found:
+            grid[axis] = math.ceil(shape[axis] / (size // 2))
+        super().__init__(shape, (*grid, *(size,) * len(found)))
+        self.size, self.axes = size, found
+        self.offset = tuple(count(step, "offset", 0) for step in offsets)
+        self._frequencies = tuple(range(-len(found), 0))
+
+    def forward(self, x: Tensor) -> Tensor:
+        self._check_input(x)
+        return torch.fft.fftn(self._patches(x), dim=self._frequencies, norm="ortho")
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        self._check_output(y)
+        return self._joined(torch.fft.ifftn(y, dim=self._frequencies, norm="ortho"))
+
+    def normal(self, x: Tensor) -> Tensor:
+        self._check_input(x)
+        return as_complex(x)
+
+    def _patches(self, x: Tensor) -> Tensor:
+        """The windowed patches, before their transform."""
+        hop, x = self.size // 2, self._evened(x)
+        for axis, offset in zip(self.axes, self.offset, strict=True):
+            x = _extended(x, axis, offset, self._length(axis))
+        for done, axis in enumerate(self.axes):
+            x = x.unfold(axis - done, self.size, hop)
+        return x.contiguous() * self._window(x)
+
+    def _joined(self, patches: Tensor) -> Tensor:
+        """The adjoint of `_patches`."""
+        hop, ndim = self.size // 2, len(self.axes)
+        patches = patches * self._window(patches)
+        sizes = list(patches.shape[:-ndim])
+        for axis in self.axes:
+            sizes[axis] = self._length(axis)
+        x = patches.new_zeros(sizes)
+        # Every other patch along each axis tiles the input without overlap.
+        for parity in range(2**ndim):
+            target, source = x, patches
+            for done, axis in enumerate(self.axes):
+                first = parity >> done & 1
+                source = source[(..., slice(first, None, 2), *[slice(None)] * (ndim - axis - 1))]
+                tiles = source.shape[axis - ndim]
+                target = target.narrow(axis - done, first * hop, tiles * self.size)
+                target = target.unflatten(axis - done, (tiles, self.size)).movedim(axis - done, -1)
+            target.add_(source)
+        for axis, offset in zip(self.axes, self.offset, strict=True):
+            x = _folded(x, axis, offset, self.in_shape[axis])
+        return self._evened(x)
+
+    def _length(self, axis: int) -> int:
+        """How far the patches reach along an axis, before they are wrapped round."""
+        return (self.out_shape[axis - len(self.axes)] + 1) * (self.size // 2)
+
+    def _sine(self, reference: Tensor) -> Tensor:
+        steps = torch.arange(self.size, dtype=reference.dtype.to_real(), device=reference.device)
+        return ((steps + 0.5) * (torch.pi / self.size)).sin()
+
+    def _window(self, reference: Tensor) -> Tensor:
+        window = sine = self._sine(reference)
+        for _ in self.axes[1:]:
+            window = window[..., None] * sine
+        return window.to(reference.dtype)
+
+    def _evened(self, x: Tensor) -> Tensor:
+        """Scales down the seam, where patches that do not divide an axis overlap by over half."""
+        hop = self.size // 2
+        for axis, offset in zip(self.axes, self.offset, strict=True):
+            if self.in_shape[axis] % hop:
+                square = self._sine(x).square()
+                middle = square.new_ones(self._length(axis) - self.size)
+                cover = torch.cat([square[:hop], middle, square[hop:]])
+                cover = _folded(cover, -1, offset, self.in_shape[axis])
+                x = x * like(cover.rsqrt(), x).to(x.dtype).reshape(-1, *(1,) * (-axis - 1))
+        return x
+
+
+def _extended(x: Tensor, axis: int, offset: int, length: int) -> Tensor:
+    """`length` elements of the periodic extension, from index −`offset`."""
+    size, parts = x.shape[axis], []
+    start = -offset % size
+    while length:
+        parts.append(x.narrow(axis, start, min(size - start, length)))
+        start, length = 0, length - parts[-1].shape[axis]
+    return torch.cat(parts, axis)
+
+
+def _folded(x: Tensor, axis: int, offset: int, size: int) -> Tensor:
+    """The adjoint of `_extended`."""
+    first, *others = x.split(size, axis)
+    out = first.roll(-offset, axis)
+    for part in others:
+        start = -offset % size
+        head, tail = part.tensor_split([size - start], axis)
+        out.narrow(axis, start, head.shape[axis]).add_(head)
+        out.narrow(axis, 0, tail.shape[axis]).add_(tail)
+    return out
