@@ -8,6 +8,8 @@ import torch
 from torch import Tensor, nn
 
 from torchslm._tensors import as_tensor, like
+from torchslm.operators.sparse import plain_product
+from torchslm.operators.tracing import is_eager
 
 
 class AxisMatrix(nn.Module):
@@ -28,9 +30,15 @@ class AxisMatrix(nn.Module):
         self.register_buffer("starts", as_tensor(matrix.indptr[:-1]).long(), persistent=False)
         # Held as integers, so that casting the module cannot round them.
         self.register_buffer("weight_bits", as_tensor(matrix.data.view(np.int64)), persistent=False)
+        # `torch.jit.trace` cannot record that view of the bits. No cast reaches a plain attribute.
+        self._weights, self._rows = as_tensor(matrix.data), as_tensor(matrix.tocoo().row).long()
+        self._height = matrix.shape[0]
 
     def forward(self, x: Tensor, axis: int) -> Tensor:
         """`axis` is counted from the end."""
+        if not is_eager(x):
+            weights = like(self._weights, x)
+            return plain_product(weights, self._rows, self.sources, self._height, x, axis)
         table = x.movedim(axis, 0).resolve_conj().resolve_neg().contiguous()
         table = torch.view_as_real(table) if x.is_complex() else table
         sums, *_ = torch.embedding_bag(

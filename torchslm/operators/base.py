@@ -11,6 +11,7 @@ from torchslm._checks import as_shape
 from torchslm._module import Module
 from torchslm._tensors import Shape, abs2, like
 from torchslm.operators.dense import dense_matrix
+from torchslm.operators.tracing import shape_of
 
 
 class LinearOperator(Module):
@@ -99,8 +100,8 @@ class LinearOperator(Module):
         if not (isinstance(x, Tensor) and (x.is_floating_point() or x.is_complex())):
             found = x.dtype if isinstance(x, Tensor) else type(x).__name__
             raise TypeError(f"{name} expects a floating-point or complex tensor, got {found}")
-        if x.shape[x.ndim - len(shape) :] != shape:
-            raise ValueError(f"{name} expects a shape ending in {shape}, got {tuple(x.shape)}")
+        if shape_of(x)[x.ndim - len(shape) :] != shape:
+            raise ValueError(f"{name} expects a shape ending in {shape}, got {shape_of(x)}")
 
     # The remaining hooks only make solvers faster. No result depends on them.
 

@@ -8,6 +8,7 @@ from torch import Tensor
 from torchslm._checks import count, require_finite
 from torchslm._tensors import as_tensor, flatten, like, per_item
 from torchslm.operators.base import LinearOperator
+from torchslm.operators.tracing import is_eager
 
 
 class Coils(LinearOperator):
@@ -43,8 +44,9 @@ class Coils(LinearOperator):
         axis = -len(self.out_shape)
         maps, images = like(self.maps, y).conj().unbind(axis), y.unbind(axis)
         x = maps[0] * images[0]
+        add = Tensor.addcmul_ if is_eager(y) else Tensor.addcmul
         for sensitivity, image in zip(maps[1:], images[1:], strict=True):
-            x.addcmul_(sensitivity, image)
+            x = add(x, sensitivity, image)
         return x
 
     def _spectrum_under(self, outer: LinearOperator, modulation: Tensor) -> Tensor | None:

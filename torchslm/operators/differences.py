@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchslm._checks import as_axes, as_shape
-from torchslm._tensors import batch_of
+from torchslm._tensors import add_all, batch_of
 from torchslm.operators import native
 from torchslm.operators.kernel import KernelOperator
 
@@ -55,6 +55,22 @@ class Differences(KernelOperator):
                 x.select(axis, 0).add_(part.select(axis, n))
                 x.select(axis, n).sub_(part.select(axis, n))
         return x
+
+    def _plain_forward(self, x: Tensor) -> Tensor:
+        parts = [self._cut(x.roll(-1, axis) - x, axis) for axis in self.axes]
+        return torch.stack(parts, -len(self.out_shape))
+
+    def _plain_adjoint(self, y: Tensor) -> Tensor:
+        parts = zip(self.axes, y.unbind(-len(self.out_shape)), strict=True)
+        kept = ((axis, self._cut(part, axis)) for axis, part in parts)
+        return add_all(part.roll(1, axis) - part for axis, part in kept)
+
+    def _cut(self, part: Tensor, axis: int) -> Tensor:
+        """Zero the difference that wraps round, unless the operator is circular."""
+        if self.circular:
+            return part
+        inner, last = part.split([self.in_shape[axis] - 1, 1], axis)
+        return torch.cat([inner, torch.zeros_like(last)], axis)
 
     def _add_weighted_normal(self, weight: Tensor, x: Tensor, out: Tensor) -> bool:
         fits = not self.circular and len(self.axes) == len(self.in_shape)

@@ -35,10 +35,10 @@ class Downsample(KernelOperator):
         self.factor, self.average = tuple(factors), average
         self._stage = Separable(dict(enumerate(matrices, start=-len(shape))))
 
-    def _forward(self, x: Tensor) -> Tensor:
+    def _plain_forward(self, x: Tensor) -> Tensor:
         return self._stage(x)
 
-    def _adjoint(self, y: Tensor) -> Tensor:
+    def _plain_adjoint(self, y: Tensor) -> Tensor:
         return self._stage(y, transpose=True)
 
 

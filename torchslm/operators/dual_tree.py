@@ -80,9 +80,34 @@ class DualTree(KernelOperator):
         assert x is not None
         return x
 
+    def _plain_forward(self, x: Tensor) -> Tensor:
+        levels = []
+        for stage, (bands, height, width) in zip(self._stages, self._grids, strict=True):
+            filtered, channels = stage(x), {}
+            for down, along, first, second in _layout(bands):
+                a, b, c, d = _trees(filtered, down, along, height, width)
+                channels[first], channels[second] = (a - d, b + c), (a + d, b - c)
+            level = torch.stack([channels[k][part] for part in (0, 1) for k in range(bands)], -3)
+            levels.append(level.reshape(*x.shape[:-2], 2, bands * height * width))
+            x = filtered[..., : 2 * height, : 2 * width]
+        return torch.cat(levels, -1)
+
+    def _plain_adjoint(self, y: Tensor) -> Tensor:
+        quarters: dict[tuple[int, int], Tensor] = {}
+        steps = zip(self._stages, self._levels(y), self._grids, strict=True)
+        for stage, level, (bands, _, _) in reversed(list(steps)):
+            real, imaginary = (channel.unbind(-3) for channel in level.unbind(-4))
+            for down, along, first, second in _layout(bands):
+                a, d = real[first] + real[second], real[second] - real[first]
+                b, c = imaginary[first] + imaginary[second], imaginary[first] - imaginary[second]
+                quarters[down, along] = _tiled(a, b, c, d)
+            filtered = _tiled(*(quarters[down, along] for down in (0, 1) for along in (0, 1)))
+            quarters[0, 0] = stage(filtered, transpose=True)
+        return quarters[0, 0]
+
     def _levels(self, y: Tensor) -> list[Tensor]:
         parts = zip(y.split(self._sizes, -1), self._grids, strict=True)
-        return [part.unflatten(-1, grid) for part, grid in parts]
+        return [part.view(*part.shape[:-1], *grid) for part, grid in parts]
 
 
 def _bands(filtered: Tensor, level: Tensor) -> Iterator[tuple[list[Tensor], list[Tensor]]]:
@@ -90,6 +115,21 @@ def _bands(filtered: Tensor, level: Tensor) -> Iterator[tuple[list[Tensor], list
     bands, height, width = level.shape[-3:]
     blocks = [row.split(width, -1) for row in filtered.split(height, -2)]
     real, imaginary = (channel.unbind(-3) for channel in level.unbind(-4))
-    for down, along, first, second in _DETAILS if bands == 6 else [*_DETAILS, _APPROXIMATION]:
+    for down, along, first, second in _layout(bands):
         trees = [blocks[2 * down + i][2 * along + j] for i in (0, 1) for j in (0, 1)]
         yield trees, [real[first], imaginary[first], real[second], imaginary[second]]
+
+
+def _layout(bands: int) -> list[tuple[int, int, int, int]]:
+    return _DETAILS if bands == 6 else [*_DETAILS, _APPROXIMATION]
+
+
+def _trees(filtered: Tensor, down: int, along: int, height: int, width: int) -> list[Tensor]:
+    """Views of one band's four trees."""
+    rows = (filtered.narrow(-2, (2 * down + i) * height, height) for i in (0, 1))
+    return [row.narrow(-1, (2 * along + j) * width, width) for row in rows for j in (0, 1)]
+
+
+def _tiled(a: Tensor, b: Tensor, c: Tensor, d: Tensor) -> Tensor:
+    """The block matrix of `a` and `b` over `c` and `d`."""
+    return torch.cat([torch.cat([a, b], -1), torch.cat([c, d], -1)], -2)

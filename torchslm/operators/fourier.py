@@ -9,6 +9,7 @@ from torch import Tensor
 from torchslm._checks import as_axes, batch_over, require_finite
 from torchslm._tensors import abs2, as_complex, like, times
 from torchslm.operators.base import LinearOperator
+from torchslm.operators.tracing import is_eager, shape_of
 
 
 class Fourier(LinearOperator):
@@ -52,7 +53,7 @@ class Fourier(LinearOperator):
         if self.mask is None:
             return as_complex(x)
         weight = abs2(like(self.mask, x))
-        axes = [a for a in self.axes if -a <= weight.ndim and weight.shape[a] > 1]
+        axes = [a for a in self.axes if -a <= weight.ndim and shape_of(weight)[a] > 1]
         if not axes:
             return as_complex(weight * x)
         # This is a circular convolution, which commutes with the shifts of the image.
@@ -60,7 +61,8 @@ class Fourier(LinearOperator):
             torch.fft.fftn(x, dim=axes),
             as_complex(torch.fft.ifftshift(weight, axes)),
         )
-        return torch.fft.ifftn(times(spectrum, weight), dim=axes)
+        spectrum = times(spectrum, weight) if is_eager(x) else spectrum * weight
+        return torch.fft.ifftn(spectrum, dim=axes)
 
     def _masked(self, mask: Tensor) -> LinearOperator:
         mask = mask if self.mask is None else mask.to(self.mask.device) * self.mask

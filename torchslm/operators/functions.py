@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchslm._tensors import Shape, batch_of
 from torchslm.operators.base import LinearOperator
+from torchslm.operators.tracing import shape_of
 
 Map = Callable[[Tensor], Tensor]
 
@@ -55,12 +56,13 @@ class FunctionOperator(LinearOperator):
         if self._batched:
             y = function(x)
         else:
-            y = torch.stack([function(item) for item in x.reshape(-1, *source)])
+            y = torch.stack([function(item) for item in x.reshape(-1, *source).unbind()])
             y = y.reshape((*batch, *y.shape[1:]))
-        if y.shape != (*batch, *target):
+        due = (*shape_of(x)[: len(batch)], *target)
+        if shape_of(y) != due:
             hint = "; if it takes one item at a time, pass batched=False" * bool(batch)
             raise ValueError(
-                f"the {name} function returned shape {tuple(y.shape)} where {(*batch, *target)} "
+                f"the {name} function returned shape {shape_of(y)} where {due} "
                 f"was due{hint if self._batched else ''}"
             )
         return y

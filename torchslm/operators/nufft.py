@@ -2,19 +2,16 @@
 
 import itertools
 import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from torchslm._checks import as_shape, batch_over, require, require_finite
-from torchslm._extras import optional
 from torchslm._tensors import Shape, abs2, add_all, as_complex, as_tensor, flatten, like
 from torchslm.operators.base import LinearOperator
-
-# The accuracy asked of FINUFFT, for each size of a real number.
-_ACCURACY = {4: 1e-6, 8: 1e-12}
+from torchslm.operators.off_grid import transform
 
 
 class NUFFT(LinearOperator):
@@ -26,7 +23,8 @@ class NUFFT(LinearOperator):
 
     The relative error is below 1e-5 in single precision, and below 1e-10 in double.
     `normal` is a Toeplitz product, at 2^d FFT round trips, unless the trajectory or
-    the mask is learned. This operator needs the extra ``nufft``.
+    the mask is learned. This operator needs the extra ``nufft``. It works under `torch.func`, but
+    raises under `torch.jit.trace` and `make_fx`, which cannot record FINUFFT.
     """
 
     trajectory: Tensor
@@ -45,15 +43,23 @@ class NUFFT(LinearOperator):
             batch_over(self.mask, self.out_shape, "a mask")
             require_finite(self.mask, "the mask")
         self._store("_kernel", self._toeplitz_kernel())
+        self._kernel_of = self.trajectory, self.mask
 
     def __setattr__(self, name: str, value: Any) -> None:
         super().__setattr__(name, value)
         if name in ("trajectory", "mask") and hasattr(self, "_kernel"):
-            self._kernel = self._toeplitz_kernel()
+            self._kernel, self._kernel_of = self._toeplitz_kernel(), (self.trajectory, self.mask)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        was_swapped = self._is_swapped()
+        super()._apply(fn, recurse)
+        if not was_swapped:
+            self._kernel_of = self.trajectory, self.mask
+        return self
 
     def forward(self, x: Tensor) -> Tensor:
         self._check_input(x)
-        y = _finufft("finufft_type2", self.trajectory, as_complex(x), isign=-1)
+        y = transform(self.trajectory, as_complex(x), self._grid, spread=False)
         y = y.unflatten(-1, self._samples) * math.prod(self._grid) ** -0.5
         return y if self.mask is None else y * like(self.mask, x)
 
@@ -64,7 +70,7 @@ class NUFFT(LinearOperator):
         return self._spread(y, self._grid) * math.prod(self._grid) ** -0.5
 
     def normal(self, x: Tensor) -> Tensor:
-        if self._kernel is None or self._is_learned():
+        if self._kernel is None or self._is_learned() or self._is_swapped():
             return super().normal(x)
         self._check_input(x)
         # The doubled grid's frequencies are copies of the image's own, each shifted by half a
@@ -101,9 +107,13 @@ class NUFFT(LinearOperator):
         tensors = (t for t in (self.trajectory, self.mask) if t is not None)
         return any(t.requires_grad or isinstance(t, torch.nn.Parameter) for t in tensors)
 
+    def _is_swapped(self) -> bool:
+        """Whether the kernel is of other tensors: `functional_call` swaps them unannounced."""
+        return self._kernel_of[0] is not self.trajectory or self._kernel_of[1] is not self.mask
+
     def _spread(self, y: Tensor, grid: Shape) -> Tensor:
         values = flatten(as_complex(y), len(self._samples))
-        return _finufft("finufft_type1", self.trajectory, values, grid, isign=1)
+        return transform(self.trajectory, values, grid, spread=True)
 
     def _toeplitz_kernel(self) -> Tensor | None:
         """The spectrum of the response to an impulse, at all offsets between two pixels."""
@@ -147,19 +157,3 @@ def _half_step(grid: Shape, halves: tuple[int, ...], reference: Tensor) -> Tenso
 def _own(tensor: Tensor) -> Tensor:
     """A copy, so that the caller's later changes cannot outdate the Toeplitz kernel."""
     return tensor if isinstance(tensor, torch.nn.Parameter) else tensor.clone()
-
-
-def _finufft(name: str, trajectory: Tensor, data: Tensor, *grid: Shape, isign: int) -> Tensor:
-    """Always in double precision: in single, a point's rounding error grows with the image."""
-    transform = getattr(optional("pytorch_finufft.functional", "nufft"), name)
-    points = 2 * torch.pi * trajectory.to(data.device, torch.float64)
-    threads = {"nthreads": torch.get_num_threads()} if data.device.type == "cpu" else {}
-    return transform(
-        points.reshape(-1, points.shape[-1]).T.contiguous(),
-        data.to(torch.complex128).resolve_conj().contiguous(),
-        *grid,
-        isign=isign,
-        modeord=0,
-        eps=_ACCURACY[data.real.element_size()],
-        **threads,
-    ).to(data.dtype)

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchslm._tensors import as_complex
 from torchslm.operators.base import LinearOperator
+from torchslm.operators.tracing import is_eager
 
 
 class Real(LinearOperator):
@@ -32,7 +33,10 @@ class Imag(LinearOperator):
 
     def forward(self, x: Tensor) -> Tensor:
         self._check_input(x)
-        return x.imag if x.is_complex() else torch.zeros_like(x)
+        if not x.is_complex():
+            return torch.zeros_like(x)
+        # `vmap` has no rule for the imaginary part of a lazy conjugate.
+        return x.imag if is_eager(x) else x.resolve_conj().imag
 
     def adjoint(self, y: Tensor) -> Tensor:
         self._check_output(y)

@@ -82,10 +82,36 @@ class Wavelet(KernelOperator):
             x[corner] = self._stages[level](x[corner], transpose=True)
         return self._stages[0](x, transpose=True)
 
+    def _plain_forward(self, x: Tensor) -> Tensor:
+        for stage, corner in zip(self._stages, self._corners, strict=True):
+            x = self._pasted(stage(self._corner(x, corner)), x, corner)
+        return x
+
+    def _plain_adjoint(self, y: Tensor) -> Tensor:
+        for stage, corner in reversed(list(zip(self._stages, self._corners, strict=True))):
+            y = self._pasted(stage(self._corner(y, corner), transpose=True), y, corner)
+        return y
+
+    def _corner(self, x: Tensor, corner: tuple[Any, ...]) -> Tensor:
+        for axis in self.axes:
+            x = x.narrow(axis, 0, corner[axis].stop)
+        return x
+
+    def _pasted(self, part: Tensor, x: Tensor, corner: tuple[Any, ...]) -> Tensor:
+        """A copy of `x` with `part` in its `corner`."""
+        window = list(corner)
+        for axis in self.axes:
+            if corner[axis].stop < self.in_shape[axis]:
+                window[axis] = slice(corner[axis].stop, None)
+                part = torch.cat([part, x[tuple(window)]], axis)
+            window[axis] = slice(None)
+        return part
+
     def _add_weighted_normal(self, weight: Tensor, x: Tensor, out: Tensor) -> bool:
-        if native.suits(x, self.axes):
-            self._native(native.Task.WAVELET_NORMAL, x, weight=weight, out=out)
-        return native.suits(x, self.axes)
+        if not native.suits(x, self.axes):
+            return False
+        self._native(native.Task.WAVELET_NORMAL, x, weight=weight, out=out)
+        return True
 
     def _native(self, task: native.Task, x: Tensor, **tensors: Tensor) -> Tensor:
         shape, bank = self.in_shape[-len(self.axes) :], torch.from_numpy(self._bank)

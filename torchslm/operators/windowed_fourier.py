@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -9,15 +10,16 @@ from torch import Tensor
 from torchslm._checks import as_axes, as_shape, count
 from torchslm._tensors import as_complex, like
 from torchslm.operators.base import LinearOperator
+from torchslm.operators.tracing import is_eager
 
 
 class WindowedFourier(LinearOperator):
     """The spectra of patches of side `size` along `axes`, under sine windows that overlap by half.
 
-    This is a tight frame for any shape: the adjoint is the inverse, and each axis doubles the number
-    of coefficients. Each of `axes` becomes the patches' index, and their frequencies follow on new
-    last axes, in the order of `torch.fft.fftn`. Patches wrap round, and the first starts `offset`
-    elements before the input does.
+    This is a tight frame for any shape: the adjoint is the inverse, and each axis doubles the
+    number of coefficients. Each of `axes` becomes the patches' index, and their frequencies follow
+    on new last axes, in the order of `torch.fft.fftn`. Patches wrap round, and the first starts
+    `offset` elements before the input does.
 
     A patch with a steady phase ramp has as few large coefficients as one with none, so a prior on
     them needs no estimate of the phase.
@@ -67,6 +69,8 @@ class WindowedFourier(LinearOperator):
     def _patches(self, x: Tensor) -> Tensor:
         """The windowed patches, before their transform."""
         hop, x = self.size // 2, self._evened(x)
+        if not is_eager(x):
+            return self._plain_cut(x) * self._window(x)
         for axis, offset in zip(self.axes, self.offset, strict=True):
             x = _extended(x, axis, offset, self._length(axis))
         for done, axis in enumerate(self.axes):
@@ -77,6 +81,8 @@ class WindowedFourier(LinearOperator):
         """The adjoint of `_patches`."""
         hop, ndim = self.size // 2, len(self.axes)
         patches = patches * self._window(patches)
+        if not is_eager(patches):
+            return self._evened(self._plain_sum(patches))
         sizes = list(patches.shape[:-ndim])
         for axis in self.axes:
             sizes[axis] = self._length(axis)
@@ -86,7 +92,8 @@ class WindowedFourier(LinearOperator):
             target, source = x, patches
             for done, axis in enumerate(self.axes):
                 first = parity >> done & 1
-                source = source[(..., slice(first, None, 2), *[slice(None)] * (ndim - axis - 1))]
+                every_other: list[Any] = [..., slice(first, None, 2)]
+                source = source[(*every_other, *[slice(None)] * (ndim - axis - 1))]
                 tiles = source.shape[axis - ndim]
                 target = target.narrow(axis - done, first * hop, tiles * self.size)
                 target = target.unflatten(axis - done, (tiles, self.size)).movedim(axis - done, -1)
@@ -94,6 +101,32 @@ class WindowedFourier(LinearOperator):
         for axis, offset in zip(self.axes, self.offset, strict=True):
             x = _folded(x, axis, offset, self.in_shape[axis])
         return self._evened(x)
+
+    def _plain_cut(self, x: Tensor) -> Tensor:
+        """Cut out the patches by indexing, since `vmap` has no rule for `unfold`'s gradient."""
+        for done, axis in enumerate(self.axes):
+            x = x.index_select(axis - done, self._places(done, x))
+            sizes = list(x.shape)
+            at = len(sizes) + axis - done
+            sizes[at : at + 1] = self.out_shape[axis - len(self.axes)], self.size
+            x = x.reshape(sizes).movedim(axis - done, -1)
+        return x
+
+    def _places(self, which: int, reference: Tensor) -> Tensor:
+        """Where the elements of each patch in turn lie along ``axes[which]``."""
+        size, device = self.in_shape[self.axes[which]], reference.device
+        starts = torch.arange(0, size, self.size // 2, device=device) - self.offset[which]
+        return (starts[:, None] + torch.arange(self.size, device=device)).flatten() % size
+
+    def _plain_sum(self, x: Tensor) -> Tensor:
+        """Add up overlapping patches out of place, which tracers and transforms can follow."""
+        for done, axis in reversed(list(enumerate(self.axes))):
+            x, places = x.movedim(-1, axis - done), self._places(done, x)
+            sizes = list(x.shape)
+            del sizes[axis - done]
+            sizes[axis - done] = places.shape[0]
+            x = _added_at(x.reshape(sizes), axis - done, places, self.in_shape[axis])
+        return x
 
     def _length(self, axis: int) -> int:
         """How far the patches reach along an axis, before they are wrapped round."""
@@ -134,6 +167,8 @@ def _extended(x: Tensor, axis: int, offset: int, length: int) -> Tensor:
 
 def _folded(x: Tensor, axis: int, offset: int, size: int) -> Tensor:
     """The adjoint of `_extended`."""
+    if not is_eager(x):
+        return _added_at(x, axis, torch.arange(x.shape[axis], device=x.device) - offset, size)
     first, *others = x.split(size, axis)
     out = first.roll(-offset, axis)
     for part in others:
@@ -142,3 +177,10 @@ def _folded(x: Tensor, axis: int, offset: int, size: int) -> Tensor:
         out.narrow(axis, start, head.shape[axis]).add_(head)
         out.narrow(axis, 0, tail.shape[axis]).add_(tail)
     return out
+
+
+def _added_at(x: Tensor, axis: int, places: Tensor, size: int) -> Tensor:
+    """Sum the slices of `x` into their `places` on an axis that wraps round at `size`."""
+    sizes = list(x.shape)
+    sizes[axis] = size
+    return x.new_zeros(sizes).index_add(axis, places % size, x)

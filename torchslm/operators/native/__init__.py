@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torchslm._tensors import Shape
+from torchslm.operators.tracing import is_eager
 
 try:
     _kernels: ModuleType | None = import_module(f"{__name__}._kernels")
@@ -33,16 +34,19 @@ class Task(IntEnum):
 
 
 def suits(x: Tensor, axes: tuple[int, ...]) -> bool:
-    """Whether the kernels can work on `x`: plain CPU memory, along its last two or three axes."""
+    """Whether the kernels can work on `x`: plain CPU memory, along its last two or three axes.
+
+    They write through pointers, which no tracer, transform or dispatch mode would see.
+    """
     return (
         _kernels is not None
-        and not torch.compiler.is_compiling()
+        and is_eager(x)
         and axes in ((-2, -1), (-3, -2, -1))
         and type(x) is Tensor
         and x.is_cpu
         and x.dtype in _DTYPES
         and x.numel() > 0
-        and not torch._C._are_functorch_transforms_active()
+        and not torch._C._len_torch_dispatch_stack()
     )
 
 
