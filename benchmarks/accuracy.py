@@ -1,75 +1,111 @@
-"""Image error beside tuned BART, and the coverage of the error bars, as a Markdown table."""
+"""Images and error bars on the real scans, beside zero-filling and tuned BART, as Markdown."""
 
 import math
+import warnings
 from argparse import ArgumentParser
-from collections.abc import Iterator
+from collections.abc import Callable, Sequence
 from statistics import mean
 
-from scipy.stats import pearsonr, spearmanr
+import torch
+from scipy.ndimage import gaussian_filter, gaussian_gradient_magnitude
+from scipy.stats import spearmanr
+from skimage.metrics import structural_similarity
 from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
-from benchmarks import bart, scans
+from benchmarks import bart, cases, scans
 from torchslm import mri
 
-COLUMNS = {
-    "BART error": ".4f",
-    "default, dB": "+.2f",
-    "dual-tree, dB": "+.2f",
-    "coverage, %": ".1f",
-    "rank correlation": ".2f",
-    "linear correlation": ".2f",
+Row = dict[str, float]
+# For each column of the tables: its format, the figure behind it, and how cases are pooled.
+Columns = dict[str, tuple[str, str, Callable[[list[float]], float]]]
+IMAGES: Columns = {
+    "error": (".3f", "error", mean),
+    "BART's": (".3f", "BART error", mean),
+    "zero-filled": (".3f", "zero-filled error", mean),
+    "dB over BART": ("+.2f", "gain", mean),
+    "worst": ("+.2f", "gain", min),
+    "in tissue": ("+.2f", "tissue gain", mean),
+    "worst over zero-filled": ("+.2f", "gain over zero-filled", min),
+    "SSIM": (".3f", "SSIM", mean),
+    "BART's SSIM": (".3f", "BART SSIM", mean),
+}
+BARS: Columns = {
+    "50%": (".0f", "0.5", mean),
+    "90%": (".1f", "0.9", mean),
+    "99%": (".1f", "0.99", mean),
+    "miss of 90": (".1f", "miss", mean),
+    "lowest at 90": (".1f", "0.9", min),
+    "rank: std": (".2f", "std rank", mean),
+    "rank: edge map": (".2f", "edge rank", mean),
 }
 
 
-def cases(masks: str) -> Iterator[tuple[str, Tensor, Tensor]]:
-    for seed, (name, kspace) in enumerate(scans.single_coil_scans().items()):
-        width = kspace.shape[-1]
-        for rate in (4, 8):
-            if masks == "uniform":
-                lines, center = round(width / rate), round(0.32 * width / rate)
-                mask = mri.masks.variable_density(width, lines, center=center, power=0, seed=seed)
-            elif (name, rate) == ("sagittal head", 4):
-                mask = scans.benchmark_mask()
-            else:
-                mask = scans.mask_for(width, rate, seed)
-            yield f"{name}, {rate}×", kspace, mask
+def tissue(truth: Tensor) -> Tensor:
+    return truth > 0.15 * truth.quantile(0.99)
 
 
-def measure(kspace: Tensor, mask: Tensor) -> list[float]:
-    truth, (peer, _) = mri.to_image(kspace).abs(), bart.tuned(kspace, mask)
-    result = mri.reconstruct(kspace, mask)
-    dual_tree = mri.reconstruct(kspace, mask, prior="dual-tree", uncertainty=False)
-    gains = [20 * math.log10(peer / mri.error(r.image, truth)) for r in (result, dual_tree)]
-    error = (result.image.abs() - truth).abs()
-    blocks = [avg_pool2d(x[None] ** 2, 8).flatten().numpy() for x in (result.std, error)]
-    correlations = spearmanr(*blocks).statistic, pearsonr(*blocks).statistic
-    return [peer, *gains, coverage(result, truth), *correlations]
+def coverage(result: mri.Reconstruction, truth: Tensor, level: float = 0.9) -> float:
+    """The percentage of the tissue's pixels that lie in their interval."""
+    low, high = result.interval(level)
+    return 100 * float(((low <= truth) & (truth <= high))[tissue(truth)].float().mean())
 
 
-def coverage(result: mri.Reconstruction, truth: Tensor) -> float:
-    """The percentage of the head's pixels that lie in their 90% interval."""
-    reach = 1.645 * (result.std**2 + result.noise_std**2).sqrt()
-    covered = (result.image.abs() - truth).abs() <= reach
-    return 100 * float(covered[truth > 0.15 * truth.quantile(0.99)].float().mean())
+def measure(case: cases.Case, prior: str) -> Row:
+    truth, peer = case.truth, bart.best_image(case.kspace, case.mask)[0]
+    result, zero_filled = (
+        mri.reconstruct(case.kspace, case.mask, prior=prior),
+        scans.truth(case.kspace * case.mask),
+    )
+    image, inside = result.image.abs(), tissue(truth)
+
+    def gain(other: Tensor, where: Tensor | int = 1) -> float:
+        errors = [mri.error(x * where, truth * where) for x in (other, image)]
+        return 20 * math.log10(errors[0] / errors[1])
+
+    def ssim(x: Tensor) -> float:
+        return structural_similarity(*((y / truth.max()).numpy() for y in (x, truth)), data_range=1)
+
+    def rank(variance: Tensor) -> float:
+        blocks = (avg_pool2d(x[None], 8).flatten() for x in (variance, (image - truth) ** 2))
+        return spearmanr(*blocks).statistic
+
+    edges = gaussian_filter(gaussian_gradient_magnitude((image / image.max()).numpy(), 1) ** 2, 3)
+    row = {str(level): coverage(result, truth, level) for level in (0.5, 0.9, 0.99)}
+    row |= {"miss": abs(row["0.9"] - 90), "gain": gain(peer), "tissue gain": gain(peer, inside)}
+    row |= {
+        "gain over zero-filled": gain(zero_filled),
+        "SSIM": ssim(image),
+        "BART SSIM": ssim(peer),
+    }
+    row |= {"std rank": rank(result.std**2), "edge rank": rank(torch.from_numpy(edges))}
+    named = {"error": image, "BART error": peer, "zero-filled error": zero_filled}
+    return row | {name: float(mri.error(x, truth)) for name, x in named.items()}
 
 
-def print_row(name: str, values: list[float]) -> None:
-    cells = (format(value, form) for value, form in zip(values, COLUMNS.values(), strict=True))
-    print("|", " | ".join([name, *cells]), "|", flush=True)
+def print_table(groups: dict[str, Sequence[Row]], columns: Columns) -> None:
+    print("\n| |", " | ".join(columns), "|\n|" + " --- |" * (len(columns) + 1))
+    for name, rows in groups.items():
+        cells = (format(pool([r[key] for r in rows]), form) for form, key, pool in columns.values())
+        print("|", " | ".join([name, *cells]), "|")
 
 
 def main() -> None:
     parser = ArgumentParser(description=__doc__)
-    parser.add_argument("--masks", choices=["variable", "uniform"], default="variable")
-    parser.add_argument("--cases", type=int, help="stop after this many")
+    parser.add_argument("--part", choices=cases.PARTS, default="report")
+    parser.add_argument("--prior", default="auto")
+    parser.add_argument("--by", choices=["scan", "pattern", "name"], default=["scan"], nargs="+")
     arguments = parser.parse_args()
-    print("| case |", " | ".join(COLUMNS), "|\n|" + " --- |" * (len(COLUMNS) + 1))
-    rows = []
-    for name, kspace, mask in list(cases(arguments.masks))[: arguments.cases]:
-        rows.append(measure(kspace, mask))
-        print_row(name, rows[-1])
-    print_row("**mean**", [mean(map(float, column)) for column in zip(*rows, strict=True)])
+    warnings.filterwarnings("ignore", "the model leaves")
+    rows = [(case, measure(case, arguments.prior)) for case in cases.cases(arguments.part)]
+    groups: dict[str, list[Row]] = {}
+    for by in arguments.by:
+        for case, row in rows:
+            groups.setdefault(getattr(case, by), []).append(row)
+    groups["**several coils**"] = [row for case, row in rows if len(case.kspace) > 1]
+    groups["**all**"] = [row for _, row in rows]
+    print_table(groups, IMAGES)
+    print_table(groups, BARS)
 
 
 if __name__ == "__main__":

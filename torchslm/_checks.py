@@ -17,6 +17,7 @@ class ConvergenceWarning(UserWarning):
 
 def require(condition: Tensor, message: str) -> None:
     """Raise unless `condition` holds everywhere. Meta and fake tensors have no values and pass."""
+    condition = torch.func.debug_unwrap(condition)
     if condition.untyped_storage().device.type != "meta" and not bool(condition.all()):
         raise ValueError(message)
 

@@ -96,6 +96,11 @@ def abs2(x: Tensor) -> Tensor:
     return real_product(x, x)
 
 
+def safe_abs(x: Tensor) -> Tensor:
+    """|x| for values of about 1 or more, with a gradient at zero too."""
+    return (abs2(x) + 1e-10).sqrt()
+
+
 def energy(x: Tensor) -> Tensor:
     """Σ|x|² over the first axis."""
     if not x.is_complex():

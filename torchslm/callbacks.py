@@ -61,6 +61,8 @@ class Round:
     """Which candidates are measured, this choice included."""
     converged: bool
     seconds: float
+    error: float | None = None
+    """For an MRI design on a grid: the training slices' mean error, before this choice."""
 
 
 class Callback:
@@ -77,6 +79,9 @@ class Callback:
 
     def on_slices(self, indices: Sequence[int], total: int) -> None:
         """Before the slices `indices` of a stack are solved, of `total` for this process."""
+
+    def on_image(self, image: Tensor, std: Tensor | None) -> None:
+        """With what `mri.reconstruct` delivers: ``(slices, H, W)`` or ``(volumes, D, H, W)``."""
 
     def on_end(self) -> None:
         """When a solve is over."""

@@ -61,7 +61,8 @@ def test_a_volume_beats_its_slices_and_has_a_std(coils):
     planes = torch.fft.fftshift(
         torch.fft.ifft(torch.fft.ifftshift(kspace, 2), dim=2, norm="ortho"), 2
     )
-    apart = image(planes.movedim(2, 0), mask[:, 0], noise_std=0.02).movedim(0, 1)
+    apart = image(planes.movedim(2, 0), mask[:, 0], noise_std=0.02, prior="wavelet-tv")
+    apart = apart.movedim(0, 1)
     assert result.converged
     assert result.std.shape == (12, 20, 18)
     assert mri.error(result.image, truth, volume=True) < mri.error(apart, truth, volume=True)

@@ -1,6 +1,8 @@
 """The command line's flags."""
 
+import math
 from argparse import ArgumentParser, ArgumentTypeError
+from collections.abc import Callable
 from pathlib import Path
 
 from torchslm import __version__
@@ -24,7 +26,7 @@ def parser() -> ArgumentParser:
 
     demo = command("demo", "design a mask for a built-in MR slice, and reconstruct from it")
     demo.add_argument("--out", type=Path, default=Path("out/demo"), help="default: out/demo")
-    demo.set_defaults(lines=64, points=None, center=32, prior="wavelet-tv", score=SCORES[0])
+    demo.set_defaults(lines=64, points=None, center=32, prior="auto", score=SCORES[0])
 
     reconstruct = command("reconstruct", "find an image and its standard deviation")
     add = reconstruct.add_argument
@@ -52,8 +54,22 @@ def parser() -> ArgumentParser:
     )
     add("--score", choices=SCORES, default=SCORES[0], help="default: %(default)s")
 
+    train = command("train", "fine-tune the learned prior on your own scans or images")
+    add, start = train.add_argument, train.add_mutually_exclusive_group()
+    add("input", type=Path, nargs="+", help="k-space, fully sampled or not, or images")
+    start.add_argument("--prior", type=Path, help="weights to start from (default: the shipped)")
+    start.add_argument("--from-scratch", action="store_true", help="start from random weights")
+    add("--steps", type=_positive(int), help="default: 300, or 10500 from scratch")
+    add("--rate", type=_positive(float), help="default: 0.001, or 0.005 from scratch")
+    add("--hold-out", type=_share, default=0.15, help="the last slices' share, to validate on")
+
     for sub in (reconstruct, design):
-        sub.add_argument("--prior", choices=NAMES, default="auto")
+        sub.add_argument(
+            "--prior",
+            default="auto",
+            help=f"{', '.join(NAMES)}, or a file from `torchslm train` (default: auto)",
+        )
+    for sub in (reconstruct, design, train):
         sub.add_argument("--out", type=Path, required=True, help="the folder for the results")
         _describe_input(sub)
     return main
@@ -77,3 +93,18 @@ def _shape(text: str) -> tuple[int, ...]:
     if len(sizes) not in (2, 3) or not all(size.isdecimal() and int(size) for size in sizes):
         raise ArgumentTypeError(f"expected H,W or D,H,W, got {text!r}")
     return tuple(map(int, sizes))
+
+
+def _positive(kind: Callable[[str], float]) -> Callable[[str], float]:
+    def number(text: str) -> float:
+        if not 0 < kind(text) < math.inf:
+            raise ArgumentTypeError(f"expected a positive number, got {text!r}")
+        return kind(text)
+
+    return number
+
+
+def _share(text: str) -> float:
+    if not 0 <= float(text) < 1:
+        raise ArgumentTypeError(f"expected a share from 0 to below 1, got {text!r}")
+    return float(text)

@@ -25,8 +25,9 @@ _STEMS = {
     "reconstruct": ["image", "std", "reconstruction"],
     "design": ["mask", "order", "lines"],
     "demo": [],
+    "train": ["prior"],
 }
-_SUFFIXES = (".npy", ".nii.gz", ".cfl", ".hdr", ".h5", ".txt", ".png")
+_SUFFIXES = (".npy", ".nii.gz", ".cfl", ".hdr", ".h5", ".txt", ".png", ".pt")
 
 
 class Folder:
@@ -56,9 +57,14 @@ class Folder:
         if not self._worker.leads:
             yield []
             return
+        with self.board(name, truth) as board:
+            yield [board, ProgressBar()]
+
+    @contextmanager
+    def board(self, name: str, truth: Tensor | None = None) -> Iterator[TensorBoard]:
         try:
             with TensorBoard(self.events / name, truth=truth) as board:
-                yield [board, ProgressBar()]
+                yield board
         except OSError as error:
             # Our own writes have named their file already.
             if error.errno is None:
@@ -86,20 +92,30 @@ class Folder:
             with replacing(folder / "order.npy") as path:
                 npy.write(path, plan.order.numpy(force=True))
 
-    def finish(self, report: Report, summary: dict[str, Any]) -> None:
+    def finish(self, report: Report | None, summary: dict[str, Any]) -> None:
         summary = {"format_version": SUMMARY_VERSION, "torchslm_version": __version__, **summary}
         with self._staged() as folder:
             with replacing(folder / "summary.json") as path:
                 path.write_text(json.dumps(summary, indent=2) + "\n", encoding="utf-8")
-            with replacing(folder / "report.png") as path:
-                report.save(path)
+            if report is not None:
+                with replacing(folder / "report.png") as path:
+                    report.save(path)
         for path in self.checkpoints.glob(f"*{SUFFIX}"):
             path.unlink()
         with suppress(OSError):
             self.checkpoints.rmdir()
             self.checkpoints.parent.rmdir()
-        self.say(f"Report: {self.path / 'report.png'}")
+        if report is not None:
+            self.say(f"Report: {self.path / 'report.png'}")
+            self._log_curves(report)
         self.say(f"Curves: tensorboard --logdir {self.events}")
+
+    def _log_curves(self, report: Report) -> None:
+        """A run for each kind of mask, so that TensorBoard draws them on one plot."""
+        for name, curve in report.curves.items():
+            with self.board(f"masks/{name}") as board:
+                for count, error in curve.items():
+                    board._log("result", count, {f"error_by_{report.unit}": error})
 
     @contextmanager
     def _staged(self) -> Iterator[Path]:

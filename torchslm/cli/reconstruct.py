@@ -14,11 +14,13 @@ from torchslm.cli.views import fully_sampled_image, one_slice, report
 from torchslm.cli.worker import Worker
 from torchslm.io import ScanFile
 from torchslm.monitor.report import Curve
+from torchslm.mri.priors import as_prior
 from torchslm.mri.sampling.masks import central_lines
 
 
 def run(arguments: Namespace, worker: Worker) -> None:
     scan = inputs.read(arguments.input, arguments, worker.device, arguments.mask)
+    as_prior(arguments.prior)
     folder = Folder(arguments.out, "reconstruct", worker, inputs.paths(arguments))
     truth = None if arguments.mask is None else fully_sampled_image(scan)
     options = {name: getattr(arguments, name) for name in ("prior", "noise_std", "virtual_coils")}

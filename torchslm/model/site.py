@@ -71,7 +71,7 @@ class Site:
     @torch.no_grad()
     def typical(self) -> Tensor:
         """A squared norm on the potential's own scale, where solvers start: x = γ(x)/2."""
-        x = self.block.reference.real.new_ones(())
+        x = self.potential._typical_guess(self.block.reference.real.new_ones(()))
         for _ in range(40):
             gamma = self.potential._width(x).gamma.abs()
             # A width that overflowed means that x is far out in the tail.

@@ -8,10 +8,17 @@ from tqdm import tqdm
 from torchslm.callbacks import Callback, Iteration, Round, Step
 
 
-def progress(description: str, total: int | None, unit: str, initial: int = 0) -> tqdm:
+def progress(
+    description: str, total: int | None, unit: str, initial: int = 0, hidden: bool = False
+) -> tqdm:
     """A bar on standard error, which stays silent unless that is a terminal."""
     return tqdm(
-        desc=description, total=total, initial=initial, unit=f" {unit}", disable=None, leave=False
+        desc=description,
+        total=total,
+        initial=initial,
+        unit=f" {unit}",
+        disable=hidden or None,
+        leave=False,
     )
 
 

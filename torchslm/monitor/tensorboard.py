@@ -2,7 +2,7 @@
 
 import os
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 import torch
@@ -12,13 +12,14 @@ from torchvision.utils import make_grid
 
 from torchslm._tensors import as_float, like
 from torchslm.callbacks import Callback, Iteration, Round, Step
+from torchslm.mri.smoothing import smooth
 
 _MOST_IMAGES = 16
 _STRIP_HEIGHT = 64
 
 
 class TensorBoard(Callback):
-    """Logs every outer iteration, point-estimate step and design round.
+    """Logs every outer iteration, point-estimate step and design round, and what `mri` delivers.
 
     Steps count on across solves, so one instance can follow a whole script. Scalars are means over
     the batch.
@@ -52,6 +53,8 @@ class TensorBoard(Callback):
             self._writer.add_text(f"{self._prefix}inference/method", text, step)
         ndim = mean.ndim - iteration.phi.ndim
         self._image("inference/mean", _pictures(mean, ndim), step)
+        # A few draws give single pixels as static. Their local mean shows the pattern.
+        variance = smooth(variance, 2.0, ndim) if ndim in (2, 3) else variance
         self._image("inference/std", _pictures(variance.sqrt(), ndim), step)
 
     def on_step(self, step: Step, estimate: Tensor) -> None:
@@ -69,11 +72,23 @@ class TensorBoard(Callback):
             # A bar for each candidate.
             shares = shares > torch.linspace(1, 0, _STRIP_HEIGHT, device=best.device)[:, None]
         self._image("design/scores", shares[None], step)
-        self._image("design/mask", _pictures(round.mask, round.mask.ndim), step)
+        mask = round.mask
+        self._image("design/mask", _pictures(mask, mask.ndim), step)
+        if round.error is not None:
+            # The step is the number of lines or points that the error was found with.
+            self._log("design", int((~free).sum()), {"training_error_by_count": round.error})
         self._writer.flush()
 
     def on_slices(self, indices: Sequence[int], total: int) -> None:
         self._slices = list(indices)
+
+    def on_image(self, image: Tensor, std: Tensor | None) -> None:
+        step = self._scalars("result", {} if std is None else {"mean_std": std}, image)
+        pictures = {"image": image} | ({} if std is None else {"std": std})
+        if self._truth is not None:
+            truth = self._truth_of(image).reshape(image.shape)
+            pictures["absolute_error"] = (image.abs() - truth.abs()).abs()
+        self._log("result", step, {}, {n: _pictures(x, x.ndim - 1) for n, x in pictures.items()})
 
     def on_end(self) -> None:
         self._writer.flush()
@@ -93,14 +108,37 @@ class TensorBoard(Callback):
         step = self._steps[section]
         self._steps[section] += 1
         if estimate is not None and self._truth is not None:
-            truth = self._truth
-            if self._slices is not None and truth.numel() > estimate.numel():
-                truth = truth.reshape(-1, estimate.numel() // len(self._slices))[self._slices]
-            values["error"] = _error(estimate, like(truth, estimate))
+            values["error"] = _error(estimate, self._truth_of(estimate))
         for name, value in values.items():
             number = float(value.mean()) if isinstance(value, Tensor) else value
             self._writer.add_scalar(f"{self._prefix}{section}/{name}", number, step)
         return step
+
+    def _truth_of(self, estimate: Tensor) -> Tensor:
+        """The truth's share for the slices that are being solved."""
+        assert self._truth is not None
+        truth = self._truth
+        if self._slices is not None and truth.numel() > estimate.numel():
+            truth = truth.reshape(-1, estimate.numel() // len(self._slices))[self._slices]
+        return like(truth, estimate)
+
+    def _log(
+        self,
+        section: str,
+        step: int,
+        figures: Mapping[str, float],
+        pictures: Mapping[str, Tensor] | None = None,
+    ) -> None:
+        """Figures and pictures at a step of the caller's own, such as a number of lines."""
+        for name, value in figures.items():
+            self._writer.add_scalar(f"{self._prefix}{section}/{name}", value, step)
+        for name, x in (pictures or {}).items():
+            x = x.reshape(-1, *x.shape[-2:])
+            # A few bright pixels must not leave the rest dark.
+            top = x.flatten(1).sort(1).values[:, int(0.995 * (x[0].numel() - 1))]
+            self._image(f"{section}/{name}", x.minimum(top[:, None, None]), step)
+        if pictures:
+            self._writer.flush()
 
     def _image(self, tag: str, pictures: Tensor, step: int) -> None:
         pictures = pictures[:_MOST_IMAGES, None].float().cpu()

@@ -1,6 +1,7 @@
 """MRI: an image, its uncertainty, and the samples to measure next."""
 
 from torchslm.mri import masks, trajectories
+from torchslm.mri.assessment import assess
 from torchslm.mri.metrics import error
 from torchslm.mri.reconstruction import reconstruct
 from torchslm.mri.result import Reconstruction
@@ -10,6 +11,7 @@ from torchslm.mri.uncertainty.conformal import conformal_factor
 
 __all__ = [
     "Reconstruction",
+    "assess",
     "conformal_factor",
     "design",
     "design_points",

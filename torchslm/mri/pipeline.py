@@ -47,6 +47,10 @@ class Pipeline:
             parts.append(self._solve(scan, keeps_samples=slices[0].maps is None))
         order = [index for indices in groups.values() for index in indices]
         result = parts[0] if len(parts) == 1 else joined(parts, order, batch)
+        for callback in self.callbacks:
+            shape = (len(slices), *slices[0].shape)
+            std = None if result.std is None else result.std.reshape(shape)
+            callback.on_image(result.image.reshape(shape), std)
         maps = torch.stack([_maps(*pair) for pair in zip(slices, prepared, strict=True)])
         return replace(result, maps=maps.reshape(*batch, *maps.shape[1:]))
 

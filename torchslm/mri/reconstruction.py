@@ -49,8 +49,10 @@ def reconstruct(
         maps: the coils' sensitivities, ``(..., coils, H, W)``. By default ESPIRiT finds them from
             the measured centre, and the image has the units of the root sum of squares.
         noise_std: per real component; estimated by default.
-        prior: "auto" for the best that we have; "windows"; or the Laplace terms of "wavelet-tv",
-            "dual-tree" or "paper".
+        prior: "auto" is the best that we have: for a Cartesian slice "learned", the shipped
+            network; on a trajectory "windows", which has no trained weights; and for a volume
+            "wavelet-tv", which like "dual-tree" and "paper" is Laplace terms. It may also be a file that ``torchslm train`` wrote, a trained
+            `nn.Reconstruction`, or your own ``module(x)`` or denoiser ``module(x, sigma)``.
         uncertainty: whether to find `std` as well as the image, which is the same either way.
         draws: behind `std` and `posterior`. Their random error falls as 1/√draws.
         volume: the last three axes are one 3-D scan, ``(D, H, W)`` or ``(..., coils, D, H, W)``.
@@ -81,7 +83,7 @@ def reconstruct(
         shape=shape,
     )
     draws = count(draws, "draws", 2) if uncertainty else 0
-    pipeline = Pipeline(as_prior(prior, len(scans.shape)), draws, callbacks)
+    pipeline = Pipeline(as_prior(prior, len(scans.shape), trajectory is None), draws, callbacks)
     inputs = [*vars(scans).values(), *pipeline.prior.fingerprint(), draws]
     kept = Checkpoints(checkpoints if len(scans) > 1 else None, inputs)
     return solve_all(scans, pipeline.solve, Processes.of(distributed), kept, callbacks, uncertainty)

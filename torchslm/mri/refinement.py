@@ -10,10 +10,11 @@ from torchslm.mri.calibration.phase import unit
 from torchslm.mri.data.scan import Calibrated
 from torchslm.mri.priors.annealing import anneal
 from torchslm.mri.priors.consistency import Consistency
-from torchslm.mri.rings import Rings
+from torchslm.mri.rings import Rings, filled_in
 from torchslm.mri.smoothing import blur
 
 _STEPS, _FOLDED_STEPS = 12, 30
+_REFITS, _FITTING_STEPS = 2, 8
 # Corrections to the maps are smooth over this share of the field of view.
 _SMOOTHNESS = 0.05
 # A misfit counts as model error once it has this many times the noise's power.
@@ -27,7 +28,7 @@ def refined(scan: Calibrated) -> Calibrated:
     if scan.coils == 1 and scan.trajectory is None:
         return scan
     fixed = scan.detached().firm()
-    if scan.unmixing is not None and scan.trajectory is None:
+    if scan.unmixing is not None and scan.coils > 1:
         data = _Unfolding(fixed)
         steps = _STEPS if scan.second_maps is None else _FOLDED_STEPS
         found, image = data.merged(anneal(data, steps))
@@ -37,19 +38,33 @@ def refined(scan: Calibrated) -> Calibrated:
         plain = Consistency(fixed)
         image = anneal(plain, _STEPS) * plain.scale
     weights = _weights(fixed, image)
-    if weights is None:
-        return scan
-    return replace(scan, weights=weights if scan.weights is None else scan.weights * weights)
+    # A closer fit tells the model's error from the prior's. The fit before it spreads the errors of
+    # the centre, where they are largest, over all rings.
+    for _ in range(_REFITS):
+        if weights is None:
+            return scan
+        data = Consistency(_weighted(fixed, weights))
+        image = data.scale * data(image / data.scale, torch.ones_like(data.scale), _FITTING_STEPS)
+        weights = _weights(fixed, image)
+    return scan if weights is None else _weighted(scan, weights)
 
 
 def _weights(scan: Calibrated, image: Tensor) -> Tensor | None:
     """The noise over the misfit, ring by ring. Errors in maps or timing grow with the signal."""
     rings, present = Rings(scan.radius), like(scan.taken, image)
     misfit = abs2((scan.y - scan.encoding(image)) / scan.noise_std).mean(0) / 2
-    excess = ratio(rings.sums(misfit * present), rings.sums(present)).clamp_min(1)
+    excess = ratio(rings.sums(misfit * present), rings.sums(present))
     if not bool(excess.max() > _NOTICEABLE):
         return None
-    return rings.spread(excess.log()).mul(-0.5).exp()[None]
+    logs = filled_in(excess.clamp_min(1).log(), rings.sums(present) > 0.5)
+    return rings.spread(logs).mul(-0.5).exp()[None]
+
+
+def _weighted(scan: Calibrated, weights: Tensor) -> Calibrated:
+    """The noise level becomes that of the best samples, whose weight is 1."""
+    best = weights.max()
+    weights = weights / best if scan.weights is None else scan.weights * weights / best
+    return replace(scan, weights=weights, noise_std=scan.noise_std / best)
 
 
 class _Unfolding(Consistency):
@@ -62,7 +77,8 @@ class _Unfolding(Consistency):
         self._maps, self._coupled = torch.stack(sets), scan.ndim + 1
         self._transform = scan.transform(scan.sampling)
         self._coil_images = self._transform.adjoint(scan.y) / self.scale
-        self.start = self._back = self._combined(self._coil_images)
+        self._back = self._combined(self._coil_images)
+        self.start = torch.cat([self.start[None], self._back[1:]])
         self.imaginary_share = torch.stack([share, torch.ones_like(share)][: len(sets)])
         self._guess = self.start
 
@@ -90,6 +106,7 @@ class _Unfolding(Consistency):
         """A smooth least-squares step on the first set. Returns `guess` for the new maps."""
         width, image = _SMOOTHNESS * max(self.scan.shape), guess[0]
         residual = self._coil_images - self._transform.normal(self._expanded(guess))
+        residual = self._evened(residual, 1.0)
         power = blur(abs2(image), width, self.ndim) + doubt.square() + _FAINT
         step = blur(residual * image.conj().resolve_conj(), width, self.ndim)
         maps = self._maps[0] + step * as_complex(_RATE / power)

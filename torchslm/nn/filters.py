@@ -1,6 +1,7 @@
 """A prior with learnable filters."""
 
 from collections.abc import Sequence
+from typing import NoReturn
 
 import torch
 from torch import Tensor, nn
@@ -35,6 +36,9 @@ class FilterPrior(Module):
         waves = waves / waves.norm(dim=1, keepdim=True)
         order = (steps[:, None] ** 2 + steps**2).flatten().argsort(stable=True)[1 : filters + 1]
         self.kernels = nn.Parameter(waves[order // size, :, None] * waves[order % size, None])
+
+    def _as_prior(self, ndim: int, on_grid: bool) -> NoReturn:
+        raise TypeError("a FilterPrior belongs in a layer: pass prior=nn.Reconstruction(filters)")
 
     def forward(self, shape: Sequence[int]) -> list[Term]:
         kernels = self.kernels - self.kernels.mean((-2, -1), keepdim=True)

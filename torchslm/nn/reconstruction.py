@@ -63,7 +63,7 @@ class Reconstruction(Module):
         if solver is not None and not isinstance(solver, DoubleLoop):
             raise TypeError(f"solver must be a DoubleLoop, got {type(solver).__name__}")
         is_filters = isinstance(prior, FilterPrior)
-        found = None if is_filters else as_prior(prior, 2)
+        found = None if is_filters else as_prior(prior)
         has_terms = is_filters or isinstance(found, LaplacePrior)
         self.calibrated = not has_terms if calibrated is None else calibrated
         if is_filters if self.calibrated else not has_terms:
@@ -147,7 +147,7 @@ class Reconstruction(Module):
         """The images, stds and maps of the `occupied` items."""
         flags = occupied.flatten().tolist()
         slices = [each for each, flag in zip(scan.slices(), flags, strict=True) if flag]
-        prior = self._as_prior(scan.ndim)
+        prior = self._as_prior(scan.ndim, scan.trajectory is None)
         if not isinstance(prior, PosteriorMean) or self.calibrated:
             result = Pipeline(prior).solve(slices, (len(slices),))
             assert result.std is not None
@@ -159,17 +159,17 @@ class Reconstruction(Module):
         maps = ratio(fit.maps, fit.factor.unsqueeze(-scan.ndim - 1))
         return fit.factor * guess.image, fit.factor.real * guess.spread, maps
 
-    def _as_prior(self, ndim: int) -> Prior:
+    def _as_prior(self, ndim: int, on_grid: bool) -> Prior:
         """What `mri` uses when it is given this layer as its `prior`."""
         if self.calibrated:
-            return as_prior(self.prior, ndim)
+            return as_prior(self.prior, ndim, on_grid)
         factors = self.log_weights.exp(), self.log_noise.exp()
         return PosteriorMean(self._image_terms, *factors, self.solver)
 
     def _image_terms(self, shape: Shape, scale: Tensor) -> list[Term]:
         if isinstance(self.prior, FilterPrior):
             return self.prior(shape)
-        prior = as_prior(self.prior, len(shape))
+        prior = as_prior(self.prior)
         assert isinstance(prior, LaplacePrior)
         return prior.image_terms(shape, scale)
 

@@ -55,6 +55,10 @@ class Potential(Module):
             second, first = torch.func.grad(derivative, has_aux=True)(x)
         return Width(-0.5 / first, (-second / first).nan_to_num(0, 0, 0), x)
 
+    def _typical_guess(self, one: Tensor) -> Tensor:
+        """Where the search for x = γ(x)/2 starts."""
+        return one
+
     def _inner_width(self, x: Tensor, bound: DeterminantBound) -> Width:
         """The width that minimises the inner loop's criterion for a squared norm x."""
         if bound.z2 is None:

@@ -22,6 +22,9 @@ class Laplace(ScaledPotential):
     def _width(self, x: Tensor) -> Width:
         return Width(x.sqrt() / self._tau(x), 0.5 / x, x)
 
+    def _typical_guess(self, one: Tensor) -> Tensor:
+        return (2 * self._tau(one)) ** -2
+
     def _inner_width(self, x: Tensor, bound: DeterminantBound) -> Width:
         if bound.z2 is None:
             return super()._inner_width(x, bound)

@@ -78,6 +78,12 @@ class Rows:
         # The limit is for a ghost or an offset on the few central lines.
         return power.mean((0, 2)).clamp_max(3 * near).mean(), True
 
+    @property
+    def is_empty(self) -> bool:
+        """Whether the quietest rows hold noise alone, and more of it than rounding leaves."""
+        power, is_background = self.background()
+        return is_background and bool(power > 1e-10 * self.power.mean())
+
     def is_filtered(self) -> bool:
         """Whether the noise rises from the ends of the readout inwards.
 

@@ -11,7 +11,7 @@ from torchslm.mri.data.scan import Scan, grid_radius
 from torchslm.operators import NUFFT, Fourier
 
 # Reaches, in samples of the grid, of the centre that is fitted to a trajectory.
-_LEAST_FITTED, _MOST_FITTED = 8, 16
+_LEAST_FITTED, _MOST_FITTED = 8, {2: 24, 3: 10}
 _RIDGE = 1e-3
 
 
@@ -78,7 +78,10 @@ def _fitted_block(scan: Scan, trajectory: Tensor) -> Tensor:
     """Least squares on a small grid, out to where the samples grow too sparse."""
     distance = grid_radius(scan.shape, trajectory) * max(scan.shape)
     reach = _LEAST_FITTED
-    while reach < _MOST_FITTED and scan.coverage[distance <= reach + 1].float().mean() > 0.8:
+    while (
+        reach < _MOST_FITTED[scan.ndim]
+        and scan.coverage[distance <= reach + 1].float().mean() > 0.8
+    ):
         reach += 1
     # A margin keeps the grid's wrap-round away from the block.
     small = tuple(min(2 * reach + 8, size) for size in scan.shape)

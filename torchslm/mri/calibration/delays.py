@@ -96,9 +96,14 @@ def _fit(samples: np.ndarray, places: np.ndarray, directions: np.ndarray) -> np.
         difference = (a - b) / np.sqrt((np.abs(a) ** 2 + np.abs(b) ** 2).sum() + 1e-30)
         return np.concatenate([difference.real.ravel(), difference.imag.ravel()])
 
-    starts = [np.array([d, d, 0, 0, 0]) for d in np.arange(-_LARGEST, _LARGEST + 0.1, 0.5)]
-    start = min(starts, key=lambda numbers: np.square(disagreement(numbers)).sum())
-    found = least_squares(disagreement, start, bounds=(-1.5 * _LARGEST, 1.5 * _LARGEST), ftol=1e-4)
+    # One coil's samples of a round object leave local minima.
+    evenly = [np.array([d, d, 0, 0, 0]) for d in np.arange(-_LARGEST, _LARGEST + 0.1, 0.5)]
+    best = min(evenly, key=lambda numbers: np.square(disagreement(numbers)).sum())
+    uneven = 0.4 * np.array([[0, 0, 0, 0, 0], [1, -1, 0, 0, 0], [0, 0, 1, 0, 0]])
+    limits = (-1.5 * _LARGEST, 1.5 * _LARGEST)
+    starts = best + np.concatenate([uneven, -uneven[1:]])[: 5 if samples.shape[1] < 3 else 1]
+    fits = (least_squares(disagreement, start, bounds=limits, ftol=1e-4) for start in starts)
+    found = min(fits, key=lambda fit: fit.cost)
     before = np.square(disagreement(np.zeros(5))).sum()
     # Interpolation is not exact either, which shows in data without noise.
     is_real = np.abs(found.x).max() > 0.05 and 2 * found.cost < _WORTHWHILE * before

@@ -1,4 +1,4 @@
-"""Finding the zero frequency of Cartesian data."""
+"""Finding the echo, where the signal peaks, and moving it to the centre of k-space."""
 
 import math
 from dataclasses import replace
@@ -17,7 +17,7 @@ _SMOOTHING = 3
 def echo_shift(scan: Scan) -> Shape:
     """How far to roll each axis of one slice so that its echo lies at index n // 2."""
     if scan.trajectory is not None:
-        return (0,) * scan.ndim
+        return _off_grid_shift(scan, scan.trajectory.detach())
     power, mask = peak_power(scan.kspace.detach()), scan.taken
     peak = [int(index) for index in torch.unravel_index(power.argmax(), scan.shape)]
     shifts = []
@@ -27,6 +27,15 @@ def echo_shift(scan: Scan) -> Shape:
         stays = abs(shift) <= NEAR and _reach(line) >= _reach(line.roll(shift))
         shifts.append(0 if stays and _reach(line) < size // 4 else shift)
     return tuple(shifts)
+
+
+def _off_grid_shift(scan: Scan, trajectory: Tensor) -> Shape:
+    """A trajectory is densest at its own centre, so it moves only for an echo that is far from it."""
+    kspace = scan.kspace.detach()
+    peak = trajectory.flatten(0, -2)[abs2(kspace / kspace.abs().max()).sum(0).argmax()].tolist()
+    shift = tuple(-round(k * size) for k, size in zip(peak, scan.shape, strict=True))
+    moves = math.hypot(*shift) > 3 * NEAR and max(map(abs, peak)) < 0.18
+    return shift if moves else (0,) * scan.ndim
 
 
 def peak_power(kspace: Tensor) -> Tensor:
@@ -55,6 +64,9 @@ def middle_over_edges(images: Tensor, axes: tuple[int, ...]) -> float:
 def rolled(scan: Scan, shift: Shape) -> Scan:
     if not any(shift):
         return scan
+    if scan.trajectory is not None:
+        move = [step / size for step, size in zip(shift, scan.shape, strict=True)]
+        return replace(scan, trajectory=scan.trajectory + scan.trajectory.new_tensor(move))
     axes = tuple(range(-scan.ndim, 0))
     values = {name: getattr(scan, name) for name in ("kspace", "mask", "soft", "weights")}
     return replace(scan, **{n: x.roll(shift, axes) for n, x in values.items() if x is not None})

@@ -7,14 +7,15 @@ import torch
 from torch import Tensor
 
 from torchslm._tensors import Shape, abs2, ratio
-from torchslm.mri.calibration.centre import calibration_block, central_block, low_resolution
+from torchslm.mri.calibration.centre import calibration_block, low_resolution
 from torchslm.mri.calibration.phase import unit
 from torchslm.mri.data.scan import Scan
 
 # The calibration block's side and the kernel's, for two and for three axes.
 _SIDE, _KERNEL = {2: 48, 3: 21}, {2: 6, 3: 4}
 _FEWEST = 5
-_THRESHOLD = 0.004
+# Singular values below this share of the largest are dropped. A fitted block is less exact.
+_THRESHOLD, _FITTED_THRESHOLD = 0.004, 0.02
 _POWER_STEPS = 8
 _NUMBERS_AT_ONCE = 2**20
 # Two places share a pixel where the second eigenvalue is above this.
@@ -24,14 +25,16 @@ _WORTH_A_SET = 1e-3
 _SURVEY = 32
 
 
-def coil_maps(scan: Scan, noise_std: Tensor, sets: int = 1) -> Tensor:
-    """`espirit` on one slice's measured centre."""
-    on_grid = scan.trajectory is None
-    block = calibration_block(scan, _SIDE[scan.ndim]) if on_grid else central_block(scan)
-    return espirit(block, scan.shape, noise_std, sets)
+def coil_maps(scan: Scan, centre: Tensor, noise_std: Tensor, sets: int) -> Tensor:
+    """`espirit` for one slice, whose `central_block` is `centre`."""
+    if scan.trajectory is None:
+        return espirit(calibration_block(scan, _SIDE[scan.ndim]), scan.shape, noise_std, sets)
+    return espirit(centre, scan.shape, noise_std, threshold=_FITTED_THRESHOLD)
 
 
-def espirit(block: Tensor, shape: Shape, noise_std: Tensor, sets: int = 1) -> Tensor:
+def espirit(
+    block: Tensor, shape: Shape, noise_std: Tensor, sets: int = 1, threshold: float = _THRESHOLD
+) -> Tensor:
     """``(sets, coils, *shape)``, from a central block of k-space, ``(coils, *sizes)``.
 
     The first set has unit norm at every pixel. With ``sets=2``, a second follows if the object folds
@@ -46,7 +49,7 @@ def espirit(block: Tensor, shape: Shape, noise_std: Tensor, sets: int = 1) -> Te
         )
     scale = block.abs().max()
     block = block / scale
-    correlation = _kernel_correlation(block, noise_std / scale)
+    correlation = _kernel_correlation(block, noise_std / scale, threshold)
     if sets > 1 and len(block) > 2 and _is_folded(correlation, block):
         maps = _two_sets(correlation, shape)
     else:
@@ -71,17 +74,20 @@ def _two_sets(correlation: Tensor, shape: Shape) -> Tensor:
     return torch.cat(parts, 1).movedim(-1, 1).contiguous()
 
 
-def _kernel_correlation(block: Tensor, noise_std: Tensor) -> Tensor:
+def _kernel_correlation(block: Tensor, noise_std: Tensor, threshold: float) -> Tensor:
     """The projection on the patches' subspace, summed by offset: ``(*offsets, coils, coils)``."""
     coils, ndim = len(block), block.ndim - 1
     kernel = [min(_KERNEL[ndim], (size + 1) // 2) for size in block.shape[1:]]
     for axis, width in enumerate(kernel):
         block = block.unfold(1 + axis, width, 1)
-    patches = block.movedim(0, ndim).reshape(-1, coils * math.prod(kernel)).T
+    patches = block.movedim(0, ndim).reshape(-1, coils, math.prod(kernel))
+    # A sample that is zero in all coils is a hole, as a spike leaves.
+    whole = patches.ne(0).any(1).all(1)
+    patches = (patches[whole] if 2 * int(whole.sum()) > len(whole) else patches).flatten(1).T
     vectors, values, _ = torch.linalg.svd(patches, full_matrices=False)
     # Noise alone gives singular values up to this edge.
     edge = 2**0.5 * noise_std * sum(size**0.5 for size in patches.shape)
-    rank = max(int((values > edge.maximum(_THRESHOLD * values[0])).sum()), 1)
+    rank = max(int((values > edge.maximum(threshold * values[0])).sum()), 1)
     axes, sizes = tuple(range(-ndim, 0)), [2 * width - 1 for width in kernel]
     spectra = torch.fft.fftn(vectors[:, :rank].T.reshape(rank, coils, *kernel), sizes, axes)
     products = torch.einsum("ra...,rb...->ab...", spectra, spectra.conj())

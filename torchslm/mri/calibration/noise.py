@@ -7,14 +7,14 @@ import torch
 from torch import Tensor
 from torch.nn.functional import adaptive_avg_pool2d, adaptive_avg_pool3d
 
-from torchslm._tensors import abs2
-from torchslm.mri.calibration.background import FILTERED, QUIET_SHARE, Rows
+from torchslm._tensors import abs2, ratio
+from torchslm.mri.calibration.background import FILTERED, QUIET_SHARE, Rows, median
 from torchslm.mri.data.scan import Scan
-from torchslm.mri.smoothing import blur
 
 # Noise-free data is treated as having this much, relative to its root mean square.
 _FLOOR = 1e-3
 _SEGMENT = 16
+_PLAINLY_NOISIER = 2.0
 # A receiver's filter takes the noise's power down by no more than this.
 _DEEPEST_FILTER = 10
 
@@ -37,21 +37,25 @@ def estimate_noise(scan: Scan) -> Tensor:
 
 
 def noise_samples(scan: Scan) -> Tensor | None:
-    """``(coils, samples)`` of one slice that hold noise alone, at any level; a noise scan's stand-in.
+    """``(coils, samples)`` from one slice's empty rows, which can stand in for a noise scan."""
+    if scan.trajectory is not None:
+        return None
+    kspace = scan.kspace / scan.kspace.abs().max()
+    readouts = Rows.along_readouts(kspace, scan.taken & _acquired(kspace))
+    each = (rows.noise_samples() for rows in readouts if rows.is_empty)
+    found = max(each, key=torch.numel, default=None)
+    return found if found is not None and found.shape[1] >= 8 * scan.coils else None
 
-    They come from empty rows, or else from the quiet places of the image's finest detail.
+
+def excess_noise(scan: Scan) -> Tensor:
+    """How many times noisier than the typical coil each one plainly is, or 1.
+
+    This needs no empty rows. It counts detail as noise, so small differences mean nothing.
     """
     kspace = scan.kspace / scan.kspace.abs().max()
-    mask, found = scan.taken, None
-    if scan.trajectory is None:
-        mask = mask & _acquired(kspace)
-        readouts = Rows.along_readouts(kspace, mask)
-        each = (rows.noise_samples() for rows in readouts if rows.background()[1])
-        found = max(each, key=torch.numel, default=None)
-    if found is None or found.shape[1] < 8 * scan.coils:
-        found = _quiet_detail(scan, kspace, mask)
-    # Rounding errors, in data without noise, say nothing about the coils.
-    return found if found is not None and bool(found.any(1).all()) else None
+    levels = _from_outer_samples(scan, kspace, scan.taken, None)
+    excess = ratio(levels, median(levels)).sqrt()
+    return excess.where(excess > _PLAINLY_NOISIER, 1)
 
 
 def _on_grid(scan: Scan, kspace: Tensor, mask: Tensor) -> Tensor:
@@ -116,18 +120,6 @@ def _from_outer_samples(scan: Scan, kspace: Tensor, mask: Tensor, readout: int |
     picking, measuring = (each.flatten(1) for each in maps)
     quiet = picking.topk(max(int(2 * QUIET_SHARE * picking.shape[1]), 1), largest=False).indices
     return measuring.gather(1, quiet).mean(1)
-
-
-def _quiet_detail(scan: Scan, kspace: Tensor, mask: Tensor) -> Tensor | None:
-    """The finest detail of the coils' images in its quietest places, if it is white like noise."""
-    inner, outer = _details(scan, kspace, mask)
-    level = blur(abs2(inner).sum(0), 4.0, scan.ndim).flatten()
-    quiet = level.topk(max(int(2 * QUIET_SHARE * len(level)), 1), largest=False).indices
-    inner, outer = inner.flatten(1)[:, quiet], outer.flatten(1)[:, quiet]
-    # Neighbouring pixels of a thin ring of samples are alike, so only some of them count.
-    stride = max(round(math.prod(scan.shape) / (0.3 * int(mask.sum()))), 1)
-    is_white = bool(abs2(inner).mean() < 1.3 * abs2(outer).mean())
-    return outer[:, ::stride] if is_white and len(quiet) > 8 * scan.coils * stride else None
 
 
 def _details(scan: Scan, kspace: Tensor, mask: Tensor) -> Iterator[Tensor]:

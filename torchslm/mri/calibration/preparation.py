@@ -14,7 +14,6 @@ from torchslm.mri.calibration.phase import FEWEST_FOR_PHASE, unit
 from torchslm.mri.calibration.spikes import without_spikes
 from torchslm.mri.calibration.virtual_coils import VirtualCoils, mix, resolvable
 from torchslm.mri.data.scan import Calibrated, Scan
-from torchslm.mri.smoothing import blur
 
 
 def calibrate(
@@ -52,9 +51,10 @@ def calibrate(
     else:
         maps = low.new_ones(1, *scan.shape)
         if len(coils.mixing) > 1:
-            may_fold = known is None and scan.trajectory is None and not as_given
+            may_fold = known is None and not as_given
             virtual = scan.holding(mix(coils.mixing, scan.kspace))
-            maps, *others = coil_maps(virtual, coils.noise_std, 1 + may_fold)
+            centre = mix(coils.mixing, block.detach())
+            maps, *others = coil_maps(virtual, centre, coils.noise_std, 1 + may_fold)
             second = others[0] if others else None
         gain = _gain(low.detach(), maps, coils)
 
@@ -90,7 +90,7 @@ def _gain(low: Tensor, maps: Tensor, coils: VirtualCoils) -> Tensor:
         return gain
     low = low / low.abs().max()
     kept = mix(coils.unmixing @ coils.mixing, low)
-    whole, kept = (blur(abs2(x).sum(0), 2.0, gain.ndim).clamp_min(0) for x in (low, kept))
+    whole, kept = (abs2(x).sum(0) for x in (low, kept))
     # Outside the object the quotient would be one of noise.
     floor = 1e-3 * whole.mean()
     return gain * ((whole + floor) / (kept + floor)).clamp(0.25, 16).sqrt()

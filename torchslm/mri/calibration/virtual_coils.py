@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchslm._tensors import abs2
-from torchslm.mri.calibration.noise import estimate_noise, noise_samples
+from torchslm._tensors import abs2, ratio
+from torchslm.mri.calibration.noise import estimate_noise, excess_noise, noise_samples
 from torchslm.mri.data.scan import Scan
 
 # The share of the signal's energy that compression may drop.
@@ -34,6 +34,9 @@ class VirtualCoils:
             noise_std = measured if noise_std is None else noise_std
         elif scan.coils > 1 and (samples := noise_samples(scan)) is not None:
             white = whitening(samples, margin=2)[0]
+        elif scan.coils > 2:
+            excess = excess_noise(scan)
+            white = white * (excess.square().mean().sqrt() / excess)
         scan = replace(scan, kspace=mix(white, scan.kspace))
         if noise_std is None:
             noise_std = estimate_noise(scan)
@@ -87,16 +90,20 @@ def _shrunk(values: Tensor, chance: float) -> Tensor:
 def _compression(samples: Tensor, colour: Tensor, count: int | None) -> Tensor:
     """Orthonormal rows that give the strongest virtual coils of samples with noise of std 1.
 
-    Without a `count`, there are as many as hold all but a thousandth of the signal, both as it is
-    here and with the `colour` of the measured coils. A noisy coil is weak in the first sense only.
+    A combination's strength is its share of the signal as it is here, plus that with the `colour`
+    of the measured coils. A noisy coil is weak in the first sense only, and the image would be
+    shaded without it. Without a `count`, a thousandth of the signal is dropped.
     """
     gram = samples @ samples.mH / samples.shape[1]
     values, vectors = (x.flip(-1) for x in torch.linalg.eigh(gram))
+    signal = (values - 2 * (1 + (len(gram) / samples.shape[1]) ** 0.5) ** 2).clamp_min(0)
+    energies = torch.stack([signal, signal * abs2(colour @ vectors).sum(0)])
+    shares, order = (
+        ratio(energies, energies.sum(1, True)).mean(0).sort(descending=True, stable=True)
+    )
     if count is None:
-        signal = (values - 2 * (1 + (len(gram) / samples.shape[1]) ** 0.5) ** 2).clamp_min(0)
-        energies = torch.stack([signal, signal * abs2(colour @ vectors).sum(0)])
-        count = 1 + int((energies.cumsum(1) < (1 - _LOSS) * energies.sum(1, True)).sum(1).max())
-    vectors = vectors[:, :count]
+        count = 1 + int((shares.cumsum(0) < (1 - _LOSS) * shares.sum()).sum())
+    vectors = vectors[:, order[:count]]
     # An eigenvector's phase is arbitrary, and the first one's becomes the image's.
     largest = vectors.gather(0, vectors.abs().argmax(0, keepdim=True))
     return (vectors * largest.sgn().conj()).mH

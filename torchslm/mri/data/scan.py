@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, Self
@@ -153,11 +153,15 @@ class Scan:
         return self if self.soft is None else replace(self, soft=None).within(self.mask)
 
     def detached(self) -> Self:
+        return self._mapped(Tensor.detach)
+
+    def to(self, device: torch.device) -> Self:
+        return self._mapped(lambda tensor: tensor.to(device))
+
+    def _mapped(self, change: Callable[[Tensor], Tensor]) -> Self:
         values = {field.name: getattr(self, field.name) for field in fields(self)}
-        tensors: dict[str, Any] = {
-            n: v.detach() for n, v in values.items() if isinstance(v, Tensor)
-        }
-        return replace(self, **tensors)
+        new: dict[str, Any] = {n: change(v) for n, v in values.items() if isinstance(v, Tensor)}
+        return replace(self, **new)
 
     def slices(self) -> Iterator[Self]:
         """The items of a batch, in order."""

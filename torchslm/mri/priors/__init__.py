@@ -1,14 +1,20 @@
 """Priors for images: one in each file, behind the interface in `base`."""
 
+import os
 from typing import Any
 
 from torchslm.mri.priors.base import Prior
 from torchslm.mri.priors.dual_tree import DualTreeTV
+from torchslm.mri.priors.learned import Learned
+from torchslm.mri.priors.network import Network
 from torchslm.mri.priors.paper import Paper
+from torchslm.mri.priors.plug_in import PlugIn
 from torchslm.mri.priors.wavelet_tv import WaveletTV
+from torchslm.mri.priors.weights import load_network
 from torchslm.mri.priors.windows import Windows
 
 _NAMED: dict[str, type[Prior]] = {
+    "learned": Learned,
     "windows": Windows,
     "wavelet-tv": WaveletTV,
     "dual-tree": DualTreeTV,
@@ -17,12 +23,21 @@ _NAMED: dict[str, type[Prior]] = {
 NAMES = ("auto", *_NAMED)
 
 
-def as_prior(prior: Any, ndim: int) -> Prior:
+def as_prior(prior: Any, ndim: int = 2, on_grid: bool = True) -> Prior:
     """What a `prior` argument stands for, for images of `ndim` axes."""
     if hasattr(prior, "_as_prior"):
-        return prior._as_prior(ndim)
-    if prior == "auto":
-        prior = "windows"
-    if prior not in _NAMED:
-        raise ValueError(f"unknown prior {prior!r}; choose from {', '.join(map(repr, NAMES))}")
-    return _NAMED[prior]()
+        return prior._as_prior(ndim, on_grid)
+    if isinstance(prior, str) and prior in NAMES:
+        # The network was trained on Cartesian slices, and is the default only for those.
+        best = WaveletTV if ndim > 2 else Learned if on_grid else Windows
+        return _NAMED.get(prior, best)()
+    if isinstance(prior, str | os.PathLike):
+        if not os.path.exists(prior):
+            raise ValueError(
+                f"unknown prior {os.fspath(prior)!r}: it is no file, and none of "
+                + ", ".join(map(repr, NAMES))
+            )
+        return Learned(load_network(prior))
+    if not callable(prior):
+        raise TypeError(f"a prior is a name, a file or a module, got {type(prior).__name__}")
+    return Learned(prior) if isinstance(prior, Network) else PlugIn(prior)

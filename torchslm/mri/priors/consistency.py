@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchslm._tensors import abs2, as_complex, inner, per_item, ratio
 from torchslm.callbacks import Callback, Step
+from torchslm.linalg.cg import Map
 from torchslm.mri.calibration.phase import imaginary_share
 from torchslm.mri.data.scan import Calibrated
 
@@ -30,7 +31,8 @@ class Consistency:
         start = self._back = back / peak
         if scan.trajectory is not None:
             self._spectrum = _density(scan)
-            start = self._solve(back / peak, start.real.new_tensor(0.1), _START_STEPS)
+            damping = start.real.new_tensor(0.1)
+            start = self._solve(scan.encoding.normal, start, damping, _START_STEPS)
         power = abs2(start).mean(self._axes, keepdim=True)
         size = power.where(power > 0, 1).sqrt()
         self.scale, self._back = peak * size, self._back / size
@@ -51,7 +53,7 @@ class Consistency:
             return guess + residual
         noise = self.noise_std.square()
         damping = (noise / (noise + doubt.square())).clamp_min(_LEAST_DAMPING)
-        return guess + self._solve(residual, damping, steps)
+        return guess + self._solve(self._normal, residual, damping, steps)
 
     def report(
         self, callbacks: Sequence[Callback], index: int, old: Tensor, new: Tensor, started: float
@@ -66,27 +68,30 @@ class Consistency:
     def _normal(self, x: Tensor) -> Tensor:
         return self.scan.encoding.normal(x)
 
-    def _solve(self, residual: Tensor, damping: Tensor, steps: int) -> Tensor:
+    def _evened(self, images: Tensor, damping: Tensor | float) -> Tensor:
+        """Divides by a trajectory's density, which also preconditions."""
+        if self._spectrum is None:
+            return images
+        spectrum = torch.fft.fftn(images, dim=self._axes) * as_complex(
+            1 / (self._spectrum + damping)
+        )
+        return torch.fft.ifftn(spectrum, dim=self._axes)
+
+    def _solve(self, normal: Map, residual: Tensor, damping: Tensor, steps: int) -> Tensor:
         """A fixed number of conjugate-gradient steps: differentiable, and with no host waits."""
 
         def dot(a: Tensor, b: Tensor) -> Tensor:
             return per_item(inner(a, b, self._coupled), self._coupled)
 
-        def precondition(r: Tensor) -> Tensor:
-            if self._spectrum is None:
-                return r
-            spectrum = torch.fft.fftn(r, dim=self._axes) / (self._spectrum + damping)
-            return torch.fft.ifftn(spectrum, dim=self._axes)
-
-        direction = precondition(residual)
+        direction = self._evened(residual, damping)
         x, energy = torch.zeros_like(residual), dot(residual, direction)
         for step in range(steps):
-            product = self._normal(direction) + as_complex(damping) * direction
+            product = normal(direction) + as_complex(damping) * direction
             length = as_complex(ratio(energy, dot(direction, product)))
             x = x + length * direction
             if step + 1 < steps:
                 residual = residual - length * product
-                reduced = precondition(residual)
+                reduced = self._evened(residual, damping)
                 previous, energy = energy, dot(residual, reduced)
                 direction = reduced + as_complex(ratio(energy, previous)) * direction
         return x

@@ -23,7 +23,7 @@ from torchslm.solvers import MAP, Posterior
 # The scale is a sum over all pixels, so it needs few draws.
 _DRAWS_FOR_SCALE = 8
 # The weight on Im(u) halves where the scan's `imaginary_share` is this.
-_HALVED_AT = 0.2
+_HALVED_AT = 0.08
 
 
 class LaplacePrior(Prior):

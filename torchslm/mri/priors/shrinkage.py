@@ -8,7 +8,7 @@ and `threshold` broadcasts against them.
 import torch
 from torch import Tensor
 
-from torchslm._tensors import abs2, as_complex, per_item
+from torchslm._tensors import abs2, as_complex, per_item, safe_abs
 from torchslm.mri.calibration.phase import unit
 from torchslm.operators import WindowedFourier
 
@@ -63,7 +63,7 @@ def edges(x: Tensor, axes: tuple[int, ...], threshold: Tensor) -> Tensor:
 
 def magnitude_edges(x: Tensor, axes: tuple[int, ...], threshold: Tensor) -> Tensor:
     """`edges` on the magnitude alone, which is often flat where the phase jumps or wraps."""
-    size = (abs2(x) + 1e-12).sqrt()
+    size = safe_abs(x)
     return _scaled(x, edges(size, axes, threshold) / size)
 
 

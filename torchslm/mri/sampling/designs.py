@@ -169,7 +169,7 @@ def _run(
     if not bool(pool.available[pool.mask(start)].all()):
         raise ValueError("the centre reaches beyond the measured k-space; ask for a smaller center")
     known = pool.spread(pool.mask(start) if known is None else known)
-    chosen = as_prior(prior, len(stack.shape))
+    chosen = as_prior(prior, len(stack.shape), stack.trajectory is None)
     training = Training(
         stack, known, pool.shift, chosen, score, Processes.of(distributed), callbacks
     )

@@ -75,6 +75,7 @@ def run(
             mask=pool.unrolled(pool.mask(chosen)),
             converged=training.converged(),
             seconds=time.perf_counter() - started,
+            error=training.error(),
         )
         history.append(record)
         if kept:

@@ -12,6 +12,7 @@ from torchslm._processes import Processes
 from torchslm._tensors import Shape, abs2, add_all, flatten, per_item, ratio, total
 from torchslm.callbacks import Callback
 from torchslm.model import Term
+from torchslm.mri import metrics
 from torchslm.mri.calibration.preparation import calibrate
 from torchslm.mri.data.batch import Scans
 from torchslm.mri.data.scan import Calibrated
@@ -33,6 +34,7 @@ class Batch:
     energy: Tensor
     """Each slice's ‖u‖², which makes a squared error relative."""
     truth: Tensor | None
+    """The fully sampled u. Only the score "observed" depends on it."""
     terms: list[Term] | None
     """The prior at the scale of the evidence, if its terms do not follow the image."""
     maps: Tensor
@@ -40,6 +42,8 @@ class Batch:
     posterior: Posterior | None = None
     doubt: Tensor | None = None
     """The squared error of each pixel at the last fit, observed or expected."""
+    errors: Tensor | None = None
+    """Each slice's relative error at the last fit, if there is a truth."""
 
 
 class Training:
@@ -84,11 +88,12 @@ class Training:
     def _start(self, indices: Sequence[int], whole: Calibrated, known: Tensor) -> Batch:
         start, truth, terms = whole.within(known), None, None
         guess = self.prior.estimate(start)
-        if self.score == "observed":
-            on_grid = whole.trajectory is None
-            truth = whole.encoding_at(None).adjoint(whole.kspace) if on_grid else guess.image
+        if whole.trajectory is None:
+            truth = whole.encoding_at(None).adjoint(whole.kspace)
+        elif self.score == "observed":
+            truth = guess.image
         turned = start.turned(guess.phase)
-        if truth is None and isinstance(self.prior, LaplacePrior):
+        if self.score != "observed" and isinstance(self.prior, LaplacePrior):
             terms = self.prior.terms(turned, guess, start.noise_std)
         energy = total(abs2(guess.image), whole.ndim)
         return Batch(indices, whole, energy, truth, terms, turned.maps)
@@ -109,6 +114,16 @@ class Training:
         with self.processes.together():
             parts = [of(batch).double().sum(0) for batch in self.batches]
         return self.processes.sum(add_all([self.reference.new_zeros(shape), *parts]))
+
+    def error(self) -> float | None:
+        """The mean error of the last fits, over all processes."""
+
+        def summed(batch: Batch) -> Tensor:
+            errors = self.reference.new_zeros(0) if batch.errors is None else batch.errors
+            return torch.stack([errors, torch.ones_like(errors)], 1)
+
+        errors, count = self.sum(summed, (2,)).tolist()
+        return errors / count if count else None
 
     def state(self) -> list[dict[str, Any] | None]:
         """The posteriors, which the next round starts from."""
@@ -134,16 +149,20 @@ class Training:
             for callback in self.callbacks:
                 callback.on_slices(batch.indices, sum(len(b.indices) for b in self.batches))
         fit, ndim = batch.whole.within(mask), batch.whole.ndim
-        if batch.truth is not None:
+        if self.score == "observed":
+            assert batch.truth is not None
             guess = self.prior.estimate(fit, self.callbacks)
             error = (batch.truth.abs() - guess.image.abs()) * guess.image.sgn()
             found = scores.observed(batch.whole, guess.image, error, axes)
-            converged, doubt, fit = guess.converged, abs2(error), fit.turned(guess.phase)
+            converged, doubt, image = guess.converged, abs2(error), guess.image
+            fit = fit.turned(guess.phase)
         else:
             fit, posterior = self._posterior(batch, fit, axes)
             found = scores.expected(fit, posterior._covariance, self.score, axes)
-            converged, doubt = posterior.converged, posterior.variance
+            converged, doubt, image = posterior.converged, posterior.variance, posterior.mean
         batch.maps = fit.maps
+        if batch.truth is not None and fit.trajectory is None:
+            batch.errors = metrics.error(image, batch.truth)
         self._converged = self._converged and converged
         batch.doubt = ratio(doubt, per_item(total(doubt, ndim), ndim))
         found = flatten(found, len(axes))

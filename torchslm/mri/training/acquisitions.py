@@ -19,12 +19,12 @@ def simulated_scan(objects: Tensor, lines: bool, chance: Chance) -> tuple[Calibr
     """
     items, shape = len(objects), tuple(objects.shape[1:])
     objects = objects / abs2(objects).mean((1, 2), keepdim=True).sqrt().clamp_min(1e-12)
-    coils = chance.choice((2, 3, 4, 4, 6, 8)) if chance.happens(0.35) else 1
+    coils = chance.choice((2, 3, 4, 4, 6, 8)) if chance.happens(0.45) else 1
     mask = torch.stack([random_mask(shape, lines, chance) for _ in objects])[:, None]
     maps = given = objects.new_ones(items, 1, *shape)
     if coils > 1:
         maps = torch.stack([_coils(coils, shape, chance) for _ in objects])
-        error = torch.complex(*chance.field((2, *maps.shape), 20)) * chance.log_uniform(2e-3, 0.04)
+        error = torch.complex(*chance.field((2, *maps.shape), 20)) * chance.log_uniform(1e-3, 0.025)
         given = maps + error / (2 * coils) ** 0.5
         given = given / abs2(given).sum(1, keepdim=True).sqrt()
     level = torch.tensor([chance.log_uniform(0.007, 0.2) for _ in objects], device="cpu")

@@ -17,7 +17,7 @@ def simulated_object(magnitude: Tensor, shape: Shape, chance: Chance) -> Tensor:
     fine = tuple(2 * round(zoom * size / 2) for size in shape)
     image = _shapes(fine, chance) if chance.happens(0.05) else _tissue(magnitude, fine, chance)
     image = image * (chance.uniform(0, 0.6) * chance.field(fine, 90)).exp()
-    kspace = to_kspace(_with_phase(image / image.max().clamp_min(1e-12), chance))
+    kspace = to_kspace(with_phase(image / image.max().clamp_min(1e-12), chance))
     top, left = ((a - b) // 2 for a, b in zip(fine, shape, strict=True))
     return to_image(kspace[top : top + shape[0], left : left + shape[1]])
 
@@ -67,7 +67,7 @@ def _shapes(shape: Shape, chance: Chance) -> Tensor:
     return image
 
 
-def _with_phase(size: Tensor, chance: Chance) -> Tensor:
+def with_phase(size: Tensor, chance: Chance) -> Tensor:
     """A spin echo's smooth phase, or a gradient echo's: wrapped, and with jumps at fat."""
     shape = tuple(size.shape)
     phase = chance.log_uniform(0.1, 2.5) * chance.field(shape, 110) + chance.uniform(0, 7)

@@ -5,24 +5,31 @@ from collections.abc import Sequence
 from typing import Any
 
 import torch
+from torch import Tensor
 
+from torchslm._checks import require, require_finite
 from torchslm._tensors import as_float, like
 from torchslm.mri.metrics import foreground
-from torchslm.mri.reconstruction import Reconstruction
+from torchslm.mri.result import Reconstruction
 from torchslm.solvers.results import normal_quantile
 
 
 def conformal_factor(
-    results: Sequence[Reconstruction],
-    truths: Sequence[Any],
+    results: Any,
+    truths: Any,
     level: float = 0.9,
     *,
     guarantee: bool = True,
+    volume: bool = False,
 ) -> float:
     """The `factor` for which ``result.interval(level, factor=factor)`` covers `level` of a head.
 
     `results` come from undersampling scans whose fully sampled images are `truths`. Each slice
     counts once, by its pixels above 15% of its 99th percentile.
+
+    A result may also be a pair of tensors, ``(image, std)``, from any method. The interval is then
+    |image| ± factor · z · std, for the normal quantile z; and `volume` says that three axes are one
+    item. One result, with one stack of truths, needs no lists.
 
     With `guarantee`, the expected coverage of a new, exchangeable slice is at least `level`. That
     is conformal risk control: it allows for the new slice being the worst case, so it needs at
@@ -30,17 +37,23 @@ def conformal_factor(
     `level`.
     """
     reach = normal_quantile(level)
+    if _is_one(results):
+        results, truths = (
+            [results],
+            truths if isinstance(truths, list) and len(truths) == 1 else [truths],
+        )
     if not results or len(results) != len(truths):
         raise ValueError(f"expected a truth for each result, got {len(truths)} for {len(results)}")
     scores, weights = [], []
     for result, truth in zip(results, truths, strict=True):
-        truth = like(as_float(truth), result.image).abs()
-        if truth.shape != result.image.shape:
+        image, spread, ndim = _parts(result, volume)
+        truth = like(as_float(truth), image).abs()
+        if truth.shape != image.shape:
             raise ValueError(
-                f"a truth has shape {tuple(truth.shape)}, its image {tuple(result.image.shape)}"
+                f"a truth has shape {tuple(truth.shape)}, its image {tuple(image.shape)}"
             )
-        errors = (result.image.abs() - truth).abs() / result._spread()
-        shape = (result.noise_std.numel(), -1)
+        errors = (image.abs() - truth).abs() / spread
+        shape = (math.prod(image.shape[:-ndim]), -1)
         for error, inside in zip(
             errors.reshape(shape), foreground(truth.reshape(shape), 1), strict=True
         ):
@@ -58,3 +71,30 @@ def conformal_factor(
     ordered, order = torch.cat(scores).sort()
     covered = torch.cat(weights)[order].cumsum(0)
     return float(ordered[int((covered < needed).sum())]) / reach
+
+
+def _is_one(results: Any) -> bool:
+    if isinstance(results, Reconstruction):
+        return True
+    if not isinstance(results, Sequence):
+        raise TypeError("results must be Reconstructions or (image, std) pairs, or one of those")
+    return len(results) == 2 and not any(isinstance(r, Reconstruction | Sequence) for r in results)
+
+
+def _parts(result: Any, volume: bool) -> tuple[Tensor, Tensor, int]:
+    """The image, the spread that its intervals are multiples of, and the axes of one item."""
+    if isinstance(result, Reconstruction):
+        return result.image, result._spread(), result.image.ndim - result.noise_std.ndim
+    if not isinstance(result, Sequence) or len(result) != 2:
+        raise TypeError(
+            f"a result is a Reconstruction or (image, std), got {type(result).__name__}"
+        )
+    image = as_float(result[0]).detach()
+    std = like(as_float(result[1]), image).detach()
+    if image.shape == (*std.shape, 2) and not image.is_complex():
+        image = torch.view_as_complex(image.contiguous())
+    if std.shape != image.shape:
+        raise ValueError(f"a std has shape {tuple(std.shape)}, its image {tuple(image.shape)}")
+    require_finite(image, "an image")
+    require((std >= 0) & std.isfinite(), "a std must be finite, and not negative")
+    return image, std.clamp_min(torch.finfo(std.dtype).tiny), 3 if volume else 2

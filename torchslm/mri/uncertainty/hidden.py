@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchslm._tensors import seeded
+from torchslm.mri.calibration.echo import echo_shift, rolled
 from torchslm.mri.data.scan import Scan, compact, line_axis
 
 _EVERY = 5
@@ -31,6 +32,15 @@ def hidden_samples(scan: Scan) -> Tensor:
     hidden = [compact(_of_slice(scan, mask)[None]) for mask in masks]
     stacked = torch.stack(torch.broadcast_tensors(*hidden)).to(scan.mask.device)
     return stacked.reshape(*scan.batch, *stacked.shape[1:])
+
+
+def hidden_in(given: Scan) -> Tensor:
+    """`hidden_samples` of one slice whose echo has not been centred."""
+    if given.trajectory is not None or not bool(given.kspace.any()):
+        return hidden_samples(given)
+    shift = echo_shift(given)
+    hidden = hidden_samples(rolled(given, shift))
+    return hidden.roll([-step for step in shift], list(range(-given.ndim, 0)))
 
 
 def _of_slice(scan: Scan, taken: Tensor) -> Tensor:

@@ -22,7 +22,7 @@ from torchslm.mri.uncertainty.hidden import Trial
 from torchslm.operators import Coils, Fourier
 
 # However well the spectrum is filled in, the error is at least this share of the other estimate.
-_LEAST_SHARE = 0.3
+_LEAST_SHARE = 0.5
 
 
 @dataclass(frozen=True)
@@ -56,13 +56,12 @@ class Missing:
 
     @property
     def error(self) -> Tensor:
-        """The two estimates' geometric mean, which leans on hidden lines the more is recovered."""
+        """The geometric mean of the two estimates."""
         unfilled = self.power - self.filled
         if self.mispredicted is None:
-            return unfilled.maximum(_LEAST_SHARE**2 * self.power)
+            return unfilled.maximum(_LEAST_SHARE**3 * self.power)
         hidden = self.mispredicted + 1e-12
-        recovered = ratio(self.filled, self.power).clamp(0, 1)
-        return hidden**recovered * unfilled.maximum(_LEAST_SHARE * hidden) ** (1 - recovered)
+        return (hidden * unfilled.maximum(_LEAST_SHARE * hidden)).sqrt()
 
 
 def _power(scan: Calibrated, samples: Tensor) -> Tensor:
@@ -104,16 +103,18 @@ class _Bands:
 
     def share(self, misfit: Tensor, power: Tensor, hidden: Tensor) -> Tensor:
         """At each point of the grid, the mispredicted share of the hidden samples as far out."""
-        sums = self._samples.sums if self._axis is None else lambda x: _folded(self._by_line(x))
-        counts = sums(hidden)
-        shares = ratio(*(self._above_chance(sums(x * hidden), counts) for x in (misfit, power)))
+        rings, by_line = self._samples, self._axis is not None
+        if self._axis is not None:
+            rings = Rings(grid_radius((self._scan.shape[self._axis],), power))
+
+        def sums(values: Tensor) -> Tensor:
+            return rings.sums(self._by_line(values * hidden) if by_line else values * hidden)
+
+        counts = sums(torch.ones_like(hidden))
+        shares = ratio(*(self._above_chance(sums(x), counts) for x in (misfit, power)))
         # With nothing hidden, nothing is known to be predictable.
         shares = filled_in(shares.clamp_max(1.2), counts > 0.5, default=1)
-        if self._axis is None:
-            return self._grid.spread(shares)
-        size = self._scan.shape[self._axis]
-        distance = (torch.arange(size, device=shares.device) - size // 2).abs()
-        return self._on_lines(shares[..., distance])
+        return self._on_lines(rings.spread(shares)) if by_line else self._grid.spread(shares)
 
     def _above_chance(self, sums: Tensor, counts: Tensor) -> Tensor:
         """A power that is lost in the noise is taken to be as large as could go unnoticed."""
@@ -128,11 +129,3 @@ class _Bands:
             n if a == self._axis else 1 for a, n in enumerate(self._scan.shape, -self._scan.ndim)
         ]
         return values.unflatten(-1, sizes)
-
-
-def _folded(lines: Tensor) -> Tensor:
-    """Sums by distance from the central line."""
-    middle = lines.shape[-1] // 2
-    upper = lines[..., middle + 1 :]
-    upper = torch.nn.functional.pad(upper, (1, middle - upper.shape[-1]))
-    return lines[..., : middle + 1].flip(-1) + upper

@@ -1,4 +1,4 @@
-"""From a posterior to error bars that hold, with no ground truth and no fitted size."""
+"""From a posterior to error bars that hold, with no ground truth."""
 
 import math
 from dataclasses import dataclass
@@ -7,7 +7,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchslm._tensors import abs2, add_all, flatten, like, per_item, ratio, total
+from torchslm._tensors import abs2, add_all, flatten, like, per_item, ratio, safe_abs, total
 from torchslm.mri.data.scan import Calibrated
 from torchslm.mri.metrics import foreground
 from torchslm.mri.priors.base import Guess
@@ -21,7 +21,8 @@ from torchslm.solvers.results import normal_quantile
 _LEVEL = 0.9
 # The local weights span this range, in variance. A wider one slows the posterior's solves.
 _FAINTEST, _STRONGEST = 0.05, 20
-K = 1.4
+# The error over its estimate, for a scan with few samples. It is the one factor that was fitted.
+_SHORTFALL = 1.6
 
 
 @dataclass(frozen=True)
@@ -42,8 +43,8 @@ class ErrorModel:
     def energy(self) -> Tensor:
         """Each item's mean squared complex error in the samples that were not measured."""
         error = Missing.of(self.scan, self.guess.image, self.trial).error
-        # Hiding lines costs the more, the more the others had left little to guess.
-        return per_item(error * K * (1 - self.scan.share), self.scan.ndim)
+        # Hidden lines overstate the error, the more so the more of k-space was measured.
+        return per_item(error * _SHORTFALL * (1 - self.scan.share), self.scan.ndim)
 
     @cached_property
     def places(self) -> Tensor:
@@ -56,7 +57,7 @@ class ErrorModel:
         if self.guess.spread is not None:
             variance = (self.guess.spread / self._noise).square()
         else:
-            data, size = Consistency(self.scan), _size(image)
+            data, size = Consistency(self.scan), safe_abs(image)
             steps = [(size - size.roll(s, a)).square() for a in range(-ndim, 0) for s in (1, -1)]
             signs = [add_all(steps), abs2(image - data.start * data.scale / self._noise)]
             signs += [] if self._moved is None else [abs2(self._moved)]
@@ -74,10 +75,9 @@ class ErrorModel:
         shaping = blur(torch.stack([seen * variance / self.spread.square(), seen]), 3.0, ndim)
         shape = self.places * (shaping[0] / shaping[1].clamp_min(1e-3)).clamp_min(1e-12)
         shape = shape / self._mean(shape * seen).clamp_min(1e-12)
-        error = self.energy * self._in_magnitude(shape) * shape
-        if self.guess.spread is not None:
-            own = self._mean((self.guess.spread / self._noise).square()) * shape
-            error = (error * own + 1e-12).sqrt()
+        # The worse the image, the less it shows of where: whole regions may be missing from it.
+        lost = (self.energy / (self._mean(abs2(self._image)) + self.energy + 1) + 1e-12).sqrt()
+        error = self.energy * self._in_magnitude(shape) * (shape + lost * (1 - shape))
         # The measured share of the noise is in the image. It is in a full scan too, so it cancels in
         # their difference, where `interval` adds the noise whole.
         share = per_item(scan.share, ndim)
@@ -94,7 +94,7 @@ class ErrorModel:
         for error in (self._moved, self._along_readout()):
             if error is not None:
                 error = error * ratio(self.energy, self._mean(abs2(error))).add(1e-20).sqrt()
-                scores = (_size(image + error) - _size(image)).square() / shape
+                scores = (safe_abs(image + error) - safe_abs(image)).square() / shape
                 found.append(_quantile(flatten(scores, ndim), flatten(tissue, ndim)))
         reach = normal_quantile(_LEVEL) ** 2 * self.energy
         return ratio(per_item(add_all(found) / len(found), ndim), reach).clamp(0.25, 2)
@@ -121,10 +121,6 @@ class ErrorModel:
 
     def _mean(self, values: Tensor) -> Tensor:
         return per_item(total(values, self.scan.ndim), self.scan.ndim) / self.scan.pixels
-
-
-def _size(x: Tensor) -> Tensor:
-    return (abs2(x) + 1e-12).sqrt()
 
 
 def _quantile(values: Tensor, inside: Tensor) -> Tensor:

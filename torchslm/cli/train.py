@@ -1,0 +1,140 @@
+"""The command ``train``."""
+
+import math
+import time
+import warnings
+from argparse import Namespace
+from contextlib import nullcontext
+
+import torch
+from torch import Tensor
+
+from torchslm import mri
+from torchslm._checkpoints import Checkpoints
+from torchslm._processes import Processes
+from torchslm.cli import inputs
+from torchslm.cli.outputs import Folder
+from torchslm.cli.worker import Worker
+from torchslm.io.reading import naming
+from torchslm.monitor import TensorBoard
+from torchslm.monitor.progress import progress
+from torchslm.mri.data.batch import Scans
+from torchslm.mri.data.scan import Scan
+from torchslm.mri.priors.learned import Learned
+from torchslm.mri.priors.weights import SHIPPED, load_network, save_network
+from torchslm.mri.training.chance import Chance
+from torchslm.mri.training.examples import Example, Measured, simulated, simulated_slice
+from torchslm.mri.training.loop import fit, untrained
+from torchslm.mri.training.validation import validate
+
+# Steps and rates: to fine-tune, and to train from nothing as the shipped weights were.
+_DEFAULTS = {False: (300, 0.001), True: (10500, 0.005)}
+_VALIDATED_SLICES, _VALIDATIONS = 4, 10
+
+
+class _Slices:
+    """The inputs' slices, in memory: magnitude images by file, real scans, and those held out."""
+
+    def __init__(self, arguments: Namespace) -> None:
+        self.scans: list[Measured] = []
+        self.held_out: list[Scan] = []
+        self.contents: list[object] = []
+        found = []
+        for path in arguments.input:
+            scan = inputs.read(path, arguments, torch.device("cpu"))
+            if len(scan.shape) == 3:
+                raise ValueError(
+                    f"{path}: is a volume; to train on its planes, name that axis slice"
+                )
+            scans = Scans.of(**scan.arguments)
+            found += [(path, scan.line_axis, scans[index]) for index in scans.occupied()]
+            self.contents += [*vars(scans).values(), scan.line_axis]
+        kept = len(found) - min(math.ceil(arguments.hold_out * len(found)), len(found) - 1)
+        self.is_held_out = kept < len(found)
+        shown = range(kept * self.is_held_out, len(found))
+        shown = shown[:: math.ceil(len(shown) / _VALIDATED_SLICES)]
+        by_file: dict[object, list[Tensor]] = {}
+        with progress("preparing", len(found), "slices") as bar:
+            for index, (path, line_axis, each) in enumerate(found):
+                with naming(path):
+                    image = _magnitude(each)
+                    measured = Measured(each, line_axis) if image is None else None
+                if index in shown:
+                    whole = each if measured is None else measured.given
+                    self.held_out.append(whole if image is None else simulated_slice(image))
+                if index < kept and measured:
+                    self.scans.append(measured)
+                elif index < kept and image is not None:
+                    by_file.setdefault(path, []).append(image)
+                bar.update()
+        self.images = list(by_file.values())
+
+    def draw(self, chance: Chance) -> Example:
+        images = sum(map(len, self.images))
+        if not self.scans or (images and chance.happens(images / (images + len(self.scans)))):
+            return simulated(self.images, chance)
+        return chance.choice(self.scans).example(chance)
+
+
+def run(arguments: Namespace, worker: Worker) -> None:
+    steps, rate = _DEFAULTS[arguments.from_scratch]
+    steps, rate = arguments.steps or steps, arguments.rate or rate
+    network = untrained() if arguments.from_scratch else load_network(arguments.prior or SHIPPED)
+    folder = Folder(
+        arguments.out, "train", worker, [*inputs.paths(arguments), *filter(None, [arguments.prior])]
+    )
+    slices, processes = _Slices(arguments), Processes.of(worker.distributed)
+    settings = [steps, rate, arguments.hold_out, processes.size, *network.state_dict().values()]
+    kept = Checkpoints(folder.checkpoints, [*slices.contents, *settings])
+    network = network.to(worker.device, memory_format=torch.channels_last)  # type: ignore[call-overload]
+    held_out = [scan.to(worker.device) for scan in slices.held_out]
+    started, figures = time.perf_counter(), []
+
+    def check(board: TensorBoard, step: int) -> None:
+        found = validate(Learned(network), held_out)
+        board._log("validation", step, found.figures, found.pictures)
+        figures.append(found.figures)
+
+    watching = folder.board("train") if worker.leads else nullcontext()
+    with watching as board, progress("training", steps, "steps", hidden=not worker.leads) as bar:
+        if board:
+            check(board, 0)
+        for step, loss in fit(network, slices.draw, steps, rate, processes, kept):
+            bar.set_postfix_str(f"loss {loss:.2f}", refresh=False)
+            bar.update(step - bar.n)
+            if board:
+                board._log("training", step, {"loss": loss})
+                if step % max(steps // _VALIDATIONS, 25) == 0 and step < steps:
+                    check(board, step)
+        if not board:
+            return
+        save_network(network, folder.path / "prior.pt")
+        check(board, steps)
+    seconds = time.perf_counter() - started
+    folder.say(f"Trained for {steps} steps in {seconds:.0f} s.")
+    _compare(folder, figures[0], figures[-1], slices.is_held_out)
+    folder.say(f"Use it with: --prior {folder.path / 'prior.pt'}")
+    summary = {"command": "train", "steps": steps, "rate": rate, "seconds": seconds}
+    summary |= {"held_out": slices.is_held_out, "before": figures[0], "after": figures[-1]}
+    folder.finish(None, summary)
+
+
+def _compare(folder: Folder, before: dict[str, float], after: dict[str, float], fair: bool) -> None:
+    changes = (
+        f"{name.replace('_', ' ')} {before[name]:.4f} to {after[name]:.4f}" for name in after
+    )
+    folder.say(f"On {'held-out' if fair else 'training'} slices: {', '.join(changes)}.")
+    if any(after[name] > before[name] for name in after if name != "coverage"):
+        warnings.warn(
+            "the prior got worse; try fewer --steps, a lower --rate, or more slices", stacklevel=2
+        )
+
+
+def _magnitude(scan: Scan) -> Tensor | None:
+    """The image, if it has no phase. Its phase, coils and noise are then simulated."""
+    if scan.coils > 1 or scan.trajectory is not None or scan.gaps():
+        return None
+    image = mri.to_image(scan.kspace[0])
+    return (
+        image.abs() if bool((image - image.abs()).abs().max() < 1e-3 * image.abs().max()) else None
+    )

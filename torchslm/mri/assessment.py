@@ -1,0 +1,144 @@
+"""Error bars for an image that was made elsewhere."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchslm._autocast import full_precision
+from torchslm._checks import require_finite
+from torchslm._tensors import abs2, as_float, as_tensor, like, per_item, ratio, total
+from torchslm.callbacks import Callback
+from torchslm.mri.calibration.phase import unit
+from torchslm.mri.data.batch import Scans
+from torchslm.mri.reconstruction import reconstruct
+from torchslm.mri.result import Reconstruction
+from torchslm.mri.smoothing import blur
+from torchslm.mri.uncertainty.contradiction import warn_of_contradictions
+from torchslm.mri.uncertainty.hidden import hidden_in
+from torchslm.operators import Coils
+
+
+@torch.no_grad()
+def assess(
+    image: Any,
+    kspace: Any,
+    mask: Any = None,
+    maps: Any = None,
+    noise_std: Any = None,
+    *,
+    method: Callable[[Tensor, Tensor], Any] | None = None,
+    prior: Any = "auto",
+    volume: bool = False,
+    trajectory: Any = None,
+    shape: Sequence[int] | None = None,
+    noise_scan: Any = None,
+    callbacks: Sequence[Callback] = (),
+) -> Reconstruction:
+    """Error bars for anyone's `image` of a scan. The result holds that image as it was given.
+
+    Its expected squared error is our own reconstruction's variance, plus its squared distance from
+    that reconstruction. A warning says where it contradicts the measured samples.
+
+    Args:
+        image: complex or a magnitude, in the units of ``to_image(kspace)``, or of the coils' root
+            sum of squares. It may be a central crop, as fastMRI's are.
+        method: what made the image, as ``method(kspace, mask)``. It is run once on fewer lines, and
+            the bars shrink or grow by how well it predicts the others. Without it, an image is
+            never judged to be better than ours.
+        kspace, mask, maps, noise_std, and the other options: as in `reconstruct`.
+
+    >>> kspace = torch.randn(16, 16, dtype=torch.cfloat, generator=torch.Generator().manual_seed(0))
+    >>> mask = torch.arange(16) > 3
+    >>> from torchslm.mri import to_image
+    >>> assess(to_image(kspace * mask), kspace, mask).std.shape
+    torch.Size([16, 16])
+    """
+    options: dict[str, Any] = {"maps": maps, "noise_std": noise_std, "noise_scan": noise_scan}
+    options |= {"volume": volume, "trajectory": trajectory, "shape": shape}
+    scans = Scans.of(kspace, mask, **options)
+    given, ndim = _checked(image, scans, "the image"), len(scans.shape)
+    own = reconstruct(kspace, mask, prior=prior, callbacks=callbacks, **options)
+    assert own.std is not None
+    assert own.maps is not None
+    size, crop = _pasted(given, own.image, ndim), tuple(given.shape[-ndim:])
+    with full_precision():
+        warn_of_contradictions(scans, size, own)
+        # In units of the noise, so that no square leaves the range of single precision.
+        unit_size = per_item(own.noise_std, ndim)
+        apart = blur(ratio(size - own.image.abs(), unit_size).square(), 1.5, ndim).clamp_min(0)
+        ours = ratio(own.std, unit_size).square()
+    variance = ours + apart
+    if method is not None:
+        fewer, hidden = _fewer(scans, kspace, mask)
+        theirs = _checked(method(*fewer), scans, "the method's image")
+        reduced = reconstruct(*fewer, prior=prior, uncertainty=False, **options).image
+        misfits = [
+            _misfit(_pasted(x, reduced, ndim), own, scans, hidden) for x in (theirs, reduced)
+        ]
+        by_trial = ratio(*misfits) * total(_cropped(ours, crop), ndim)
+        # Hidden lines are few, so the trial counts half.
+        change = ratio(by_trial, total(_cropped(variance, crop), ndim)).sqrt().clamp(0.1, 4)
+        variance = variance * per_item(change.where(misfits[1] > 0, 1), ndim)
+    return Reconstruction(
+        image=given,
+        std=_cropped(unit_size * variance.sqrt(), crop),
+        noise_std=own.noise_std,
+        converged=own.converged,
+        factor=_cropped(own.factor, crop),
+        maps=_cropped(own.maps, crop),
+    )
+
+
+def _checked(image: Any, scans: Scans, name: str) -> Tensor:
+    """As ``(*batch, *crop)``."""
+    image, ndim = like(as_float(image), scans.kspace).detach(), len(scans.shape)
+    leading = tuple(size for size in image.shape[:-ndim] if size > 1)
+    sizes = zip(image.shape[-ndim:], scans.shape, strict=False)
+    fits = image.ndim >= ndim and all(4 <= size <= full for size, full in sizes)
+    if not fits or leading != tuple(size for size in scans.batch if size > 1):
+        raise ValueError(
+            f"{name} has shape {tuple(image.shape)}, but the scan's is "
+            f"{(*scans.batch, *scans.shape)}; it may be a central crop of that, but no larger"
+        )
+    require_finite(image, name)
+    return image.reshape(*scans.batch, *image.shape[-ndim:])
+
+
+def _cropped(images: Tensor, crop: tuple[int, ...]) -> Tensor:
+    for axis, size in enumerate(crop, -len(crop)):
+        images = images.narrow(axis, (images.shape[axis] - size) // 2, size)
+    return images
+
+
+def _pasted(image: Tensor, around: Tensor, ndim: int) -> Tensor:
+    """The magnitude of `image`, with that of `around` where it was cropped."""
+    size = around.abs()
+    _cropped(size, tuple(image.shape[-ndim:])).copy_(image.abs())
+    return size
+
+
+def _fewer(scans: Scans, kspace: Any, mask: Any) -> tuple[tuple[Tensor, Tensor], Tensor]:
+    """K-space and its mask without some lines, in the user's own shapes; and those lines."""
+    kspace, slices = as_float(kspace), [scans[index] for index in range(len(scans))]
+    hidden = torch.stack([hidden_in(scan).expand(1, *scan.samples) for scan in slices])
+    kept = torch.stack([scan.taken[None] for scan in slices]) & ~hidden
+    hidden, kept = (x.reshape(*scans.batch, *x.shape[1:]) for x in (hidden, kept))
+    kspace = kspace.where(kept.expand_as(scans.kspace).reshape(kspace.shape), 0)
+    if mask is not None:
+        given = as_tensor(mask).to(kept.device)
+        shape = (1,) * (hidden.ndim - given.ndim) + given.shape[-hidden.ndim :]
+        taken_out = hidden.sum_to_size(
+            [min(pair) for pair in zip(shape, hidden.shape, strict=True)]
+        )
+        return (kspace, given * (taken_out == 0).expand(shape).reshape(given.shape)), hidden
+    return (kspace, kept.reshape(kept.shape[-kspace.ndim :])), hidden
+
+
+def _misfit(size: Tensor, own: Reconstruction, scans: Scans, hidden: Tensor) -> Tensor:
+    """How far a magnitude is from our image in the `hidden` samples, which our image has seen."""
+    ndim = len(scans.shape)
+    difference = ratio(size - own.image.abs(), per_item(own.noise_std, ndim)) * unit(own.image)
+    encoding = scans[0].transform(hidden) @ Coils(own.maps, ndim=ndim)
+    return total(abs2(encoding(difference)), hidden.ndim - len(scans.batch))

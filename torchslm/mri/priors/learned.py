@@ -1,0 +1,71 @@
+"""The learned prior: a network gives the centre and the local weights of the model."""
+
+from collections.abc import Sequence
+from copy import deepcopy
+from dataclasses import replace
+from functools import cache
+
+import torch
+from torch import Tensor
+
+from torchslm._tensors import per_item, total
+from torchslm.callbacks import Callback
+from torchslm.mri.data.scan import Calibrated
+from torchslm.mri.priors.annealing import anneal
+from torchslm.mri.priors.base import Guess, Prior
+from torchslm.mri.priors.consistency import Consistency
+from torchslm.mri.priors.network import Network
+from torchslm.mri.priors.weights import SHIPPED, load_network
+
+_START_STEPS = 20
+# The network's share of the image. The windows' image keeps the rest: their errors differ, and the
+# windows' does not depend on how like the training data a scan is.
+_TRUST = 0.75
+
+
+class Learned(Prior):
+    """With the shipped weights, unless it is given a `network`."""
+
+    def __init__(self, network: Network | None = None) -> None:
+        self._network = network
+
+    def estimate(self, scan: Calibrated, callbacks: Sequence[Callback] = ()) -> Guess:
+        data, device = Consistency(scan), scan.kspace.device
+        network = _shipped(device) if self._network is None else self._network
+        if network.gains.device != device:
+            network = deepcopy(network).to(device)
+        start = anneal(data, _START_STEPS)
+        if scan.weights is not None:
+            data, weighted = Consistency(_evened(scan, scan.weights)), data
+            start = start * (weighted.scale / data.scale)
+        image, spread = network(data, start, callbacks=callbacks)
+        for callback in callbacks:
+            callback.on_end()
+        if not bool(image.isfinite().all()):
+            raise ValueError("the learned prior gave NaN or infinite values; check its weights")
+        return Guess.of(start.lerp(image, _TRUST) * data.scale, scan.ndim, spread[0] * data.scale)
+
+    def fingerprint(self) -> list[object]:
+        network = _shipped(torch.device("cpu")) if self._network is None else self._network
+        return [*super().fingerprint(), *network.state_dict().values()]
+
+    def for_a_layer(self, given: object) -> object:
+        if self._network is not None:
+            return self._network
+        # "auto" stays a name, since it stands for other priors on other scans.
+        return load_network(SHIPPED) if given == "learned" else given
+
+
+def _evened(scan: Calibrated, weights: Tensor) -> Calibrated:
+    """With weights that vary less. The network counts on the data being put back after each stage."""
+    ndim, taken = len(scan.samples) + 1, scan.mask & (weights > 0)
+    typical = (total(weights.where(taken, 1).log(), ndim) / total(taken, ndim)).exp()
+    evened = (weights / per_item(typical, ndim)).sqrt()
+    return replace(scan, weights=evened.clamp_max(1), noise_std=scan.noise_std / typical)
+
+
+@cache
+def _shipped(device: torch.device) -> Network:
+    # Tensors made in inference mode could not take part in a later call's graph.
+    with torch.inference_mode(False):
+        return load_network(SHIPPED).requires_grad_(False).to(device)

@@ -1,0 +1,86 @@
+"""A user's own module as the prior, with the data put back after each call of it."""
+
+import time
+from collections.abc import Callable, Iterator, Sequence
+from itertools import islice
+
+import torch
+from torch import Tensor, nn
+
+from torchslm._tensors import abs2, choose, total
+from torchslm.callbacks import Callback
+from torchslm.mri.data.scan import Calibrated
+from torchslm.mri.priors.annealing import anneal
+from torchslm.mri.priors.base import Guess, Prior
+from torchslm.mri.priors.consistency import Consistency
+from torchslm.mri.priors.module_call import ModuleCall
+from torchslm.mri.uncertainty.hidden import hidden_samples
+
+_START_STEPS, _DENOISING_STEPS, _MOST_CALLS = 16, 12, 6
+# In units of the image's root mean square: the first noise level, the lowest, and a module's error.
+_FIRST, _LOWEST, _DOUBT = 0.08, 0.01, 0.1
+
+
+class PlugIn(Prior):
+    """A denoiser, ``module(x, sigma)``, refines the windows' image at a falling noise level.
+
+    A ``module(x)`` starts from the zero-filled image, as most were trained to. Hidden lines choose
+    how many times it is applied.
+    """
+
+    def __init__(self, module: Callable[..., Tensor]) -> None:
+        self._module, self._call = module, ModuleCall(module)
+
+    def estimate(self, scan: Calibrated, callbacks: Sequence[Callback] = ()) -> Guess:
+        data = Consistency(scan)
+        if self._call.takes_level:
+            image = self._denoised(data, callbacks)
+        else:
+            calls, image = self._best_calls(scan), data.start
+            for index, x in enumerate(islice(self._repeated(data), int(calls.max()))):
+                data.report(callbacks, index, image, x, time.perf_counter())
+                image = choose(index < calls, x, image)
+        for callback in callbacks:
+            callback.on_end()
+        return Guess.of(image * data.scale, scan.ndim)
+
+    def fingerprint(self) -> list[object]:
+        if isinstance(self._module, nn.Module):
+            return [*super().fingerprint(), self._module, *self._module.state_dict().values()]
+        # Nothing tells whether a function is the one that it was, so no checkpoint may match.
+        return [time.time_ns()]
+
+    def _denoised(self, data: Consistency, callbacks: Sequence[Callback]) -> Tensor:
+        last = (data.noise_std / 2).clamp(_LOWEST, _FIRST)
+        x = ahead = anneal(data, _START_STEPS)
+        for step in range(_DENOISING_STEPS):
+            started = time.perf_counter()
+            level = _FIRST * (last / _FIRST) ** (step / (_DENOISING_STEPS - 1))
+            new = data(self._call(ahead, data.ndim, level), level)
+            data.report(callbacks, step, x, new, started)
+            x, ahead = new, torch.lerp(x, new, 1.5)
+        return x
+
+    def _repeated(self, data: Consistency) -> Iterator[Tensor]:
+        x, doubt = data.start, torch.full_like(data.noise_std, _DOUBT)
+        for _ in range(_MOST_CALLS):
+            x = data(self._call(x, data.ndim, None), doubt, 8)
+            yield x
+
+    @torch.no_grad()
+    def _best_calls(self, scan: Calibrated) -> Tensor:
+        hidden = hidden_samples(scan)
+        data, predicted = Consistency(scan.within(~hidden)), scan.within(hidden)
+        misfits = [
+            total(
+                abs2(predicted.y / _like_samples(data, scan) - predicted.encoding(x)),
+                1 + len(scan.samples),
+            )
+            for x in self._repeated(data)
+        ]
+        return 1 + torch.stack(misfits).argmin(0)
+
+
+def _like_samples(data: Consistency, scan: Calibrated) -> Tensor:
+    """Each item's scale, shaped to broadcast over its k-space."""
+    return data.scale.reshape(*scan.batch, *(1,) * (1 + len(scan.samples)))

@@ -1,0 +1,58 @@
+"""The file that holds a learned prior: tensors and numbers only, so loading it runs no code."""
+
+import hashlib
+import os
+from pathlib import Path
+
+import torch
+
+from torchslm._atomic import save_tensors
+from torchslm._version import __version__
+from torchslm.mri.priors.network import Network
+
+FORMAT, FORMAT_VERSION = "torchslm prior", 1
+SHIPPED = Path(__file__).with_name("learned.pt")
+
+
+def save_network(network: Network, path: Path) -> None:
+    weights = {name: x.detach().cpu().contiguous() for name, x in network.state_dict().items()}
+    header = {"format": FORMAT, "format_version": FORMAT_VERSION, "written_by": __version__}
+    save_tensors(path, header | {"weights": weights, "checksum": _checksum(network)})
+
+
+def load_network(path: str | os.PathLike[str]) -> Network:
+    """On the CPU."""
+    if not Path(path).is_file():
+        raise FileNotFoundError(f"{path}: no such file")
+    try:
+        stored = torch.load(path, "cpu", weights_only=True)
+    # The reader raises all kinds of errors, and its advice is to turn its safety off.
+    except Exception:
+        raise ValueError(f"{path}: is damaged, or holds more than tensors and numbers") from None
+    if not isinstance(stored, dict) or stored.get("format") != FORMAT:
+        raise ValueError(
+            f"{path}: is not a prior that `torchslm train` wrote; load a network of your own in "
+            "Python, and pass it as prior="
+        )
+    if stored.get("format_version") != FORMAT_VERSION:
+        raise ValueError(
+            f"{path}: has format version {stored.get('format_version')}, and this release reads "
+            f"version {FORMAT_VERSION}; upgrade torchslm"
+        )
+    with torch.device("meta"):
+        network = Network()
+    try:
+        network.load_state_dict(stored["weights"], assign=True)
+    except (KeyError, TypeError, AttributeError, RuntimeError) as error:
+        raise ValueError(f"{path}: is damaged: its weights do not fit the network") from error
+    if stored.get("checksum") != _checksum(network):
+        raise ValueError(f"{path}: is damaged: its weights are not those that were saved")
+    return network
+
+
+def _checksum(network: Network) -> str:
+    """Torch does not check its archives, so a flipped bit would pass as a weight."""
+    digest = hashlib.sha256()
+    for tensor in network.state_dict().values():
+        digest.update(tensor.detach().cpu().contiguous().numpy().tobytes())
+    return digest.hexdigest()

@@ -1,0 +1,114 @@
+"""What the network trains on: simulated scans of magnitude images, and parts of real scans."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchslm._tensors import abs2
+from torchslm.mri.calibration.preparation import calibrate
+from torchslm.mri.data.scan import Calibrated, Scan
+from torchslm.mri.refinement import refined
+from torchslm.mri.sampling import masks
+from torchslm.mri.training.acquisitions import random_mask, simulated_scan
+from torchslm.mri.training.chance import Chance
+from torchslm.mri.training.objects import simulated_object, with_phase
+from torchslm.mri.transforms import to_image, to_kspace
+
+_ITEMS = 3
+# Strips across the lines alias as a whole image does, at a fraction of its cost.
+_STRIPS = ((48, 192), (40, 224), (64, 144), (56, 160), (72, 128))
+_ROWS = 48
+
+
+@dataclass(frozen=True)
+class Example:
+    scan: Calibrated
+    target: Tensor | None = None
+    """The true u, if it is known."""
+    hidden: Calibrated | None = None
+    """Otherwise, measured samples that `scan` leaves out."""
+
+
+def simulated_slice(image: Tensor) -> Scan:
+    """A whole fully sampled scan of a magnitude image, to validate on."""
+    chance = Chance(0)
+    kspace = to_kspace(with_phase(image / image.max(), chance))[None]
+    kspace += 0.05 * abs2(kspace).mean().sqrt() * chance.normal(kspace.shape, kspace.dtype)
+    return Scan.of(kspace, kspace.real.new_ones(1, 1, 1) > 0, tuple(image.shape))
+
+
+def simulated(files: Sequence[Sequence[Tensor]], chance: Chance) -> Example:
+    """Each item is a slice of one of the `files`, so that a long series counts as one."""
+    lines = chance.happens(0.88)
+    shape = chance.choice(_STRIPS) if lines else (96, 96)
+    objects = [
+        simulated_object(chance.choice(chance.choice(files)), shape, chance) for _ in range(_ITEMS)
+    ]
+    return Example(*simulated_scan(torch.stack(objects), lines, chance))
+
+
+class Measured:
+    """One real slice. If it is fully sampled it is its own target."""
+
+    def __init__(self, given: Scan, line_axis: int) -> None:
+        if given.trajectory is None and (given.line_axis() if given.gaps() else line_axis) == -2:
+            maps = None if given.maps is None else given.maps.mT
+            given = replace(given, kspace=given.kspace.mT, mask=given.mask.mT, maps=maps)
+            given = replace(given, shape=given.shape[::-1])
+        self.given, self.is_full = given, given.trajectory is None and not given.gaps()
+        self._scan = Calibrated.stack([refined(calibrate(given))], (1,))
+
+    def example(self, chance: Chance) -> Example:
+        scan = self._scan
+        if self.is_full or scan.line_axis() == -1:
+            scan = _strips(scan, chance)
+        if not self.is_full:
+            hidden = _to_hide(scan, chance)
+            return Example(scan.within(~hidden), hidden=scan.within(hidden))
+        chosen = torch.stack([random_mask(scan.shape, True, chance) for _ in range(_ITEMS)])
+        target = scan.encoding_at(None).adjoint(scan.kspace)
+        return Example(scan.within(chosen[:, None]), target)
+
+
+def validation_mask(scan: Scan) -> Tensor:
+    """fastMRI's random mask at 4×."""
+    width = scan.shape[-1]
+    center = min(max(round(0.08 * width), 8), width)
+    return masks.variable_density(width, max(width // 4, center), center=center, power=0)
+
+
+def _strips(scan: Calibrated, chance: Chance) -> Calibrated:
+    """A few bright runs of the image's rows. Lines that are columns leave those independent."""
+    images, rows = to_image(scan.kspace[0]), min(_ROWS, scan.shape[0])
+    energy = abs2(images / images.abs().max()).sum((0, 2)).unfold(0, rows, 1).sum(1)
+    starts = torch.multinomial(energy.sqrt(), _ITEMS, True, generator=chance.generator).tolist()
+
+    def cut(values: Tensor) -> Tensor:
+        return torch.stack([values[..., start : start + rows, :] for start in starts])
+
+    mask = scan.taken.any(-2, keepdim=True)[None].expand(_ITEMS, -1, -1, -1)
+    return replace(
+        scan,
+        kspace=to_kspace(cut(images)) * mask,
+        mask=mask,
+        shape=(rows, scan.shape[1]),
+        weights=None,
+        maps=cut(scan.maps[0]),
+        noise_std=scan.noise_std.expand(_ITEMS),
+        factor=cut(scan.factor[0]),
+        phase=cut(scan.phase[0]),
+        has_phase=scan.has_phase.expand(_ITEMS),
+    )
+
+
+def _to_hide(scan: Calibrated, chance: Chance) -> Tensor:
+    """A random quarter of the lines, points or readouts, but not the very centre."""
+    shape, radius = list(scan.mask.shape), scan.radius
+    if scan.trajectory is not None:
+        shape[2:] = [1, *scan.samples[1:]]
+    for axis, size in enumerate(shape[2:]):
+        radius = radius.amin(axis, keepdim=True) if size == 1 else radius
+    drawn = torch.rand(shape, generator=chance.generator, device="cpu") < 0.25
+    return drawn if scan.trajectory is not None else drawn & (radius * max(scan.shape) > 3.5)

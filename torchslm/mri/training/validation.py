@@ -1,0 +1,58 @@
+"""How a prior does on slices that it does not train on."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from statistics import mean
+
+import torch
+from torch import Tensor
+
+from torchslm.mri.data.scan import Scan
+from torchslm.mri.metrics import error, foreground
+from torchslm.mri.pipeline import Pipeline
+from torchslm.mri.priors.base import Prior
+from torchslm.mri.training.examples import validation_mask
+from torchslm.mri.transforms import to_image
+from torchslm.mri.uncertainty.hidden import hidden_in
+from torchslm.operators import Coils
+
+
+@dataclass(frozen=True)
+class Validation:
+    figures: dict[str, float]
+    """Means over the slices: `error` and `coverage`, or without a truth `hidden_misfit`."""
+    pictures: dict[str, Tensor]
+    """Of the first slice."""
+
+
+@torch.no_grad()
+def validate(prior: Prior, slices: Sequence[Scan]) -> Validation:
+    each = [_one(prior, scan) for scan in slices]
+    names = dict.fromkeys(name for one in each for name in one.figures)
+    figures = {n: mean(one.figures[n] for one in each if n in one.figures) for n in names}
+    return Validation(figures, each[0].pictures)
+
+
+def _one(prior: Prior, scan: Scan) -> Validation:
+    is_full = scan.trajectory is None and not scan.gaps()
+    hidden = ~validation_mask(scan).to(scan.mask.device) if is_full else hidden_in(scan)
+    result = Pipeline(prior).solve([scan.within(~hidden)], ())
+    assert result.std is not None
+    pictures = {"image": result.image.abs(), "std": result.std}
+    if not is_full:
+        predicted = (scan.transform(scan.mask & hidden) @ Coils(result.maps))(result.image)
+        wanted = scan.within(hidden).kspace
+        return Validation(
+            {"hidden_misfit": float((predicted - wanted).norm() / wanted.norm())}, pictures
+        )
+    truth = to_image(scan.kspace).norm(dim=0)
+    if scan.maps is not None:
+        gain = scan.maps.norm(dim=0)
+        truth = torch.where(gain > 0, truth / gain, 0)
+    low, high = result.interval()
+    covered = ((low <= truth) & (truth <= high))[foreground(truth, 2)]
+    figures = {
+        "error": float(error(result.image, truth)),
+        "coverage": float(covered.float().mean()),
+    }
+    return Validation(figures, pictures | {"error": (result.image.abs() - truth).abs()})
