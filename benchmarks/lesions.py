@@ -30,7 +30,7 @@ def lesions(truth: Tensor, seed: int) -> list[Tensor]:
 
 
 def outcomes(case: cases.Case, prior: str, seed: int) -> list[tuple[bool, bool, bool]]:
-    """For each lesion: whether it is lost; lost with no rise in the std; and outside its interval too."""
+    """For each lesion: is it lost; with no rise in the std; and outside its interval too?"""
     discs = lesions(case.truth, seed)
     change = 1 + sum((-1) ** index * CONTRAST * disc for index, disc in enumerate(discs))
     kspace = mri.to_kspace(mri.to_image(case.kspace) * change)

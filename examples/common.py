@@ -11,7 +11,9 @@ from PIL import Image
 from torch import Tensor
 from torchvision.transforms.v2.functional import pil_to_tensor, resize
 
-from torchslm import DoubleLoop, SparseLinearModel, Term
+from examples.training.data import Simulated
+from torchslm import DoubleLoop, SparseLinearModel, Term, mri
+from torchslm.cli.inputs import demo_kspace
 from torchslm.learning import learn
 from torchslm.operators import Differences, LinearOperator
 from torchslm.potentials import Laplace
@@ -54,6 +56,21 @@ def restore(operator: LinearOperator, y: Tensor, noise_std: float) -> tuple[Tens
     learned = learn(model, y, noise=False, solver=rough, tol=0.1)
     posterior = DoubleLoop(variances=Sampling(), tol=0.05)(learned.model, y, init=learned.posterior)
     return posterior.mean, posterior.std
+
+
+def heads(size: int, count: int, seed: int = 0) -> Tensor:
+    """K-space, ``(count, size, size)``, of the demo's slice in other poses and phases."""
+    image = resize(mri.to_image(demo_kspace()[0]).abs(), [2 * size] * 2)[0]
+    scans = Simulated([image / image.quantile(0.99)], count, seed)
+    return torch.stack([scans[index]["full"] for index in range(count)])
+
+
+def panels(path: Path, figure: Figure, images: dict[str, Tensor], first: int = 0) -> None:
+    """Fill a figure's axes, from the `first`, with pictures; and save it."""
+    for axes, (title, image) in zip(figure.axes[first:], images.items(), strict=False):
+        axes.imshow(image.detach().abs().cpu().numpy(), cmap="gray", vmin=0)
+        axes.set(title=title, xticks=[], yticks=[])
+    figure.savefig(path, dpi=80)
 
 
 def error(image: Tensor, truth: Tensor) -> float:

@@ -3,7 +3,15 @@ import pytest
 import pywt
 from matplotlib.image import imread, imsave
 
-from examples import active_learning, deblur, super_resolution, tomography
+from examples import (
+    active_learning,
+    deblur,
+    fastmri_unet,
+    learn_mask,
+    learn_trajectory,
+    super_resolution,
+    tomography,
+)
 from examples.paper import bounds, designs, student, variances
 from tests.helpers import noisy_kspace
 
@@ -15,6 +23,8 @@ from tests.helpers import noisy_kspace
         (super_resolution, "posterior mean", "bicubic"),
         (tomography, "designed", "random"),
         (active_learning, "active", "random"),
+        (learn_mask, "learned", "random"),
+        (learn_trajectory, "learned", "radial"),
     ],
 )
 def test_an_example_beats_its_baseline_and_leaves_a_plot(tmp_path, example, ours, baseline):
@@ -22,6 +32,11 @@ def test_an_example_beats_its_baseline_and_leaves_a_plot(tmp_path, example, ours
     assert errors[ours] < errors[baseline]
     (plot,) = tmp_path.glob("*.png")
     assert np.std(imread(plot)) > 0.05
+
+
+def test_error_bars_for_a_fastmri_unet(tmp_path):
+    assert 0.8 < fastmri_unet.main(["--small", "--out", str(tmp_path)])["coverage"] < 0.98
+    assert np.std(imread(tmp_path / "fastmri_unet.png")) > 0.05
 
 
 def test_a_users_own_colour_photograph(tmp_path):

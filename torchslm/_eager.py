@@ -4,7 +4,7 @@ import torch
 
 
 def require_eager(module: torch.nn.Module) -> None:
-    """A solve stops by its data and has a hand-written backward pass, which no tracer can record."""
+    """A solve stops by its data and has its own backward pass, which no tracer can record."""
     if torch._C._functorch.maybe_current_level() is not None:
         used, remedy = "torch.func", "it takes a batch as it is, and torch.autograd.grad works"
     elif torch.compiler.is_exporting() or torch.jit.is_tracing():

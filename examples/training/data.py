@@ -36,6 +36,7 @@ class Simulated(Dataset):
         mask = mri.masks.variable_density(size, size // 4, center=size // 8, power=4, seed=seed)
         return {
             "kspace": (kspace * mask)[None],
+            "full": kspace,
             "mask": mask.reshape(1, 1, size),
             "target": mri.to_image(kspace).abs(),
         }

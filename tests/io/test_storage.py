@@ -35,7 +35,7 @@ STORED = Path(__file__).parent / "stored"
 SHAPE, C = (4, 6), torch.complex128
 
 
-def everything():
+def everything(version=2):
     """A model with every class that can be stored."""
     tau = torch.nn.Parameter(torch.tensor(2.0))
     sparse = scipy.sparse.csr_array((randn(5, 24) * (randn(5, 24, seed=1) > 0.5)).numpy())
@@ -58,9 +58,9 @@ def everything():
         Term(op.Identity(SHAPE), Sech2([1.0, 2.0]), labels, randn(*SHAPE, dtype=C)),
         Term(op.Identity(SHAPE), Mixture([Gaussian(1.0), StudentT(1.0, 5.0)], [1.0, 2.0]), 0),
         Term(op.Identity(SHAPE), Rescaled(ExponentialPower(1.0, 1.5), torch.tensor(0.5))),
-        Term(op.WindowedFourier(SHAPE, 4, offset=(1, 2)), Laplace(0.5)),
         Term(op.Imag(SHAPE), Bernoulli(1.0, 2 * labels - 1)),
     ]
+    terms += [Term(op.WindowedFourier(SHAPE, 4, offset=(1, 2)), Laplace(0.5))] * (version > 1)
     encoding = op.Fourier((2, *SHAPE), line_mask(6), axes=(1, 2)) @ op.Coils(
         randn(2, *SHAPE, dtype=C)
     )

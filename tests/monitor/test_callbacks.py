@@ -1,10 +1,12 @@
 import io
 
+import numpy as np
 import pytest
+from PIL import Image
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from torch.utils.tensorboard import SummaryWriter
 
-from tests.helpers import imaging, noisy_kspace, phantom, regression
+from tests.helpers import imaging, line_mask, noisy_kspace, phantom, regression
 from torchslm import MAP, DoubleLoop, mri
 from torchslm.monitor import ProgressBar, TensorBoard
 from torchslm.variances import Sampling
@@ -71,3 +73,22 @@ def test_progress_shows_on_a_terminal_only(monkeypatch, terminal):
     mri.design(noisy_kspace(16, 16), 8, center=6, score="error", callbacks=[ProgressBar()])
     for text in ("inference", "design", "/2"):
         assert (text in screen.getvalue()) == terminal
+
+
+def test_tensorboard_shows_what_mri_delivers(tmp_path):
+    kspace = noisy_kspace(24, 20)
+    with TensorBoard(tmp_path, truth=mri.to_image(kspace)) as board:
+        result = mri.reconstruct(kspace, line_mask(20), callbacks=[board])
+        plan = mri.design(kspace, 9, center=6, callbacks=[board])
+    events = EventAccumulator(str(tmp_path), {"images": 0}).Reload()
+    for name, shown in (("image", result.image.abs()), ("std", result.std)):
+        (event,) = events.Images(f"result/{name}")
+        picture = np.asarray(Image.open(io.BytesIO(event.encoded_image_string)))[..., 0]
+        assert np.corrcoef(picture.ravel(), shown.flatten().numpy())[0, 1] > 0.99
+    assert "result/absolute_error" in events.Tags()["images"]
+    error = mri.error(result.image, mri.to_image(kspace)).item()
+    assert events.Scalars("result/error")[0].value == pytest.approx(error, rel=1e-4)
+    curve = {e.step: e.value for e in events.Scalars("design/training_error_by_count")}
+    assert curve == pytest.approx(
+        dict(zip((6, 7, 8), [r.error for r in plan.history], strict=True))
+    )

@@ -99,8 +99,9 @@ def test_the_radial_heart_has_no_speckle(read):
     assert 0.1 < ((used - spokes) * 128).norm(dim=-1).max() < 1
     predicted = NUFFT(result.maps.shape, used)(result.maps * result.image)
     assert (predicted.abs() - kspace.abs()).norm() < 0.15 * kspace.norm()
-    liver = result.image.abs()[88:96, 48:56]
-    assert liver.diff().square().mean().sqrt() < 0.08 * liver.mean()
+    # Speckle would fill the air beside the body.
+    image = result.image.abs()
+    assert image[:, :12].mean() < 0.03 * image[86:98, 50:57].mean()
 
 
 @pytest.mark.filterwarnings("ignore:the model leaves")

@@ -14,7 +14,7 @@ from torchslm._tensors import as_tensor
 from torchslm.io import ScanFile, read_scan
 from torchslm.io.reading import locate, naming
 from torchslm.mri.data.batch import Scans
-from torchslm.mri.data.scan import stack_coils
+from torchslm.mri.data.calibrated import stack_coils
 from torchslm.mri.simulation import simulate_kspace
 
 _COMPANIONS = ("maps", "noise_scan", "trajectory")

@@ -62,6 +62,7 @@ def assess(
     own = reconstruct(kspace, mask, prior=prior, callbacks=callbacks, **options)
     assert own.std is not None
     assert own.maps is not None
+    assert own._noise is not None
     size, crop = _pasted(given, own.image, ndim), tuple(given.shape[-ndim:])
     with full_precision():
         warn_of_contradictions(scans, size, own)
@@ -88,6 +89,7 @@ def assess(
         converged=own.converged,
         factor=_cropped(own.factor, crop),
         maps=_cropped(own.maps, crop),
+        _noise=_cropped(own._noise, crop),
     )
 
 

@@ -1,4 +1,4 @@
-"""From measured samples to an image and its error bars. Reconstructions, layers and designs use it."""
+"""From measured samples to an image and its error bars."""
 
 import warnings
 from collections.abc import Sequence
@@ -12,16 +12,15 @@ from torchslm.callbacks import Callback
 from torchslm.mri.calibration.phase import unit
 from torchslm.mri.calibration.preparation import calibrate
 from torchslm.mri.calibration.virtual_coils import mix
-from torchslm.mri.data.scan import Calibrated, Scan
-from torchslm.mri.priors.base import Guess, Prior
+from torchslm.mri.data.calibrated import Calibrated
+from torchslm.mri.data.scan import Scan
+from torchslm.mri.priors.base import DRAWS, Guess, Prior
 from torchslm.mri.refinement import refined
 from torchslm.mri.result import Reconstruction, joined
 from torchslm.mri.uncertainty.hidden import Trial, hidden_samples
 from torchslm.mri.uncertainty.std import ErrorModel
 from torchslm.solvers.state import problem_of
 
-# The std needs only a local mean of the variance, so it needs few draws.
-DRAWS = 8
 # A misfit is reported if, beyond this many times the noise's power, it is this share of the data.
 _NOISE_MARGIN, _UNEXPLAINED = 2, 0.04
 
@@ -44,7 +43,7 @@ class Pipeline:
         for indices in groups.values():
             shape = batch if len(groups) == 1 else (len(indices),)
             scan = Calibrated.stack([prepared[index] for index in indices], shape)
-            parts.append(self._solve(scan, keeps_samples=slices[0].maps is None))
+            parts.append(self._solve(scan))
         order = [index for indices in groups.values() for index in indices]
         result = parts[0] if len(parts) == 1 else joined(parts, order, batch)
         for callback in self.callbacks:
@@ -61,12 +60,12 @@ class Pipeline:
             return None
         return Trial(hidden, self.prior.estimate(scan.within(~hidden)).image)
 
-    def _solve(self, scan: Calibrated, keeps_samples: bool) -> Reconstruction:
+    def _solve(self, scan: Calibrated) -> Reconstruction:
         guess = self.prior.estimate(scan, self.callbacks)
         _check_fit(scan.detached().firm(), guess.image.detach())
         turned = scan.turned(guess.phase)
         result = Reconstruction(
-            image=scan.factor * (_with_samples(scan, guess) if keeps_samples else guess.image),
+            image=scan.factor * _with_samples(scan, guess),
             std=None,
             noise_std=scan.noise_std,
             converged=guess.converged,
@@ -77,9 +76,11 @@ class Pipeline:
             return replace(result, model=turned.model(self.prior.image_model(turned, guess)))
         errors = ErrorModel(scan, guess, self.trial(scan))
         posterior = self.prior.posterior(turned, guess, errors.spread, self.draws, self.callbacks)
+        std, noise = errors.std(posterior.variance)
         return replace(
             result,
-            std=scan.factor.abs() * errors.std(posterior.variance),
+            std=scan.factor.abs() * std,
+            _noise=scan.factor.abs() * noise,
             converged=guess.converged and posterior.converged,
             model=problem_of(posterior)[0],
             posterior=posterior,
@@ -91,7 +92,7 @@ def _with_samples(scan: Calibrated, guess: Guess) -> Tensor:
 
     So what the maps cannot explain is kept, and a full scan gives its usual image.
     """
-    if scan.coils == 1 or scan.trajectory is not None:
+    if scan.coils == 1 or not scan.keeps_samples:
         return guess.image
     axis = -scan.ndim - 1
     coils = scan.maps * guess.image.unsqueeze(axis)

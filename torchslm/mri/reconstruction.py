@@ -12,8 +12,9 @@ from torchslm._checks import count
 from torchslm._processes import Processes
 from torchslm.callbacks import Callback
 from torchslm.mri.data.batch import Scans
-from torchslm.mri.pipeline import DRAWS, Pipeline
+from torchslm.mri.pipeline import Pipeline
 from torchslm.mri.priors import as_prior
+from torchslm.mri.priors.base import DRAWS
 from torchslm.mri.result import Reconstruction
 from torchslm.mri.stacks import solve_all
 from torchslm.solvers.reporting import require_callbacks
@@ -51,8 +52,9 @@ def reconstruct(
         noise_std: per real component; estimated by default.
         prior: "auto" is the best that we have: for a Cartesian slice "learned", the shipped
             network; on a trajectory "windows", which has no trained weights; and for a volume
-            "wavelet-tv", which like "dual-tree" and "paper" is Laplace terms. It may also be a file that ``torchslm train`` wrote, a trained
-            `nn.Reconstruction`, or your own ``module(x)`` or denoiser ``module(x, sigma)``.
+            "wavelet-tv", which like "dual-tree" and "paper" is Laplace terms. It may also be a file
+            that ``torchslm train`` wrote, a trained `nn.Reconstruction`, or your own ``module(x)``
+            or denoiser ``module(x, sigma)``.
         uncertainty: whether to find `std` as well as the image, which is the same either way.
         draws: behind `std` and `posterior`. Their random error falls as 1/√draws.
         volume: the last three axes are one 3-D scan, ``(D, H, W)`` or ``(..., coils, D, H, W)``.

@@ -5,9 +5,9 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchslm._tensors import abs2, as_complex, like, ratio
+from torchslm._tensors import abs2, as_complex, like, ratio, seeded, sign_noise
 from torchslm.mri.calibration.phase import unit
-from torchslm.mri.data.scan import Calibrated
+from torchslm.mri.data.calibrated import Calibrated
 from torchslm.mri.priors.annealing import anneal
 from torchslm.mri.priors.consistency import Consistency
 from torchslm.mri.rings import Rings, filled_in
@@ -37,27 +37,41 @@ def refined(scan: Calibrated) -> Calibrated:
     else:
         plain = Consistency(fixed)
         image = anneal(plain, _STEPS) * plain.scale
-    weights = _weights(fixed, image)
-    # A closer fit tells the model's error from the prior's. The fit before it spreads the errors of
-    # the centre, where they are largest, over all rings.
-    for _ in range(_REFITS):
-        if weights is None:
+    # A closer fit tells the model's error from the prior's. It is done twice, since the first fit
+    # spreads the errors of the centre, where they are largest, over all rings.
+    rings, weighted = Rings(scan.radius), fixed
+    for refit in range(1 + _REFITS):
+        image = _fitted(weighted, image) if refit else image
+        excess = _misfit(fixed, image, rings)
+        if not bool(excess.max() > _NOTICEABLE):
             return scan
-        data = Consistency(_weighted(fixed, weights))
-        image = data.scale * data(image / data.scale, torch.ones_like(data.scale), _FITTING_STEPS)
-        weights = _weights(fixed, image)
-    return scan if weights is None else _weighted(scan, weights)
+        if refit == _REFITS:
+            excess = excess / _left_of_noise(weighted, rings)
+        logs = filled_in(excess.clamp_min(1).log(), excess > 0)
+        weights = rings.spread(logs).mul(-0.5).exp()[None]
+        weighted = _weighted(fixed, weights)
+    return _weighted(scan, weights)
 
 
-def _weights(scan: Calibrated, image: Tensor) -> Tensor | None:
-    """The noise over the misfit, ring by ring. Errors in maps or timing grow with the signal."""
-    rings, present = Rings(scan.radius), like(scan.taken, image)
+def _fitted(scan: Calibrated, image: Tensor) -> Tensor:
+    """Nearly the least-squares fit, from `image`."""
+    data = Consistency(scan)
+    return data.scale * data(image / data.scale, 100 * data.noise_std, _FITTING_STEPS)
+
+
+def _misfit(scan: Calibrated, image: Tensor, rings: Rings) -> Tensor:
+    """Each ring's, over the noise's power. Errors in maps or timing grow with the signal."""
+    present = like(scan.taken, image)
     misfit = abs2((scan.y - scan.encoding(image)) / scan.noise_std).mean(0) / 2
-    excess = ratio(rings.sums(misfit * present), rings.sums(present))
-    if not bool(excess.max() > _NOTICEABLE):
-        return None
-    logs = filled_in(excess.clamp_min(1).log(), rings.sums(present) > 0.5)
-    return rings.spread(logs).mul(-0.5).exp()[None]
+    return ratio(rings.sums(misfit * present), rings.sums(present))
+
+
+def _left_of_noise(scan: Calibrated, rings: Rings) -> Tensor:
+    """The share of pure noise that `_fitted` leaves in each ring. It absorbs the rest."""
+    assert scan.weights is not None
+    noise = scan.noise_std * sign_noise(scan.kspace.shape, scan.kspace, seeded(0)) * scan.mask
+    probe = scan.holding(ratio(noise, scan.weights))
+    return _misfit(probe, _fitted(probe, torch.zeros_like(scan.factor)), rings).clamp(0.2, 1)
 
 
 def _weighted(scan: Calibrated, weights: Tensor) -> Calibrated:

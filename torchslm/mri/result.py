@@ -12,7 +12,7 @@ from torchslm.model import SparseLinearModel
 from torchslm.solvers import Posterior
 from torchslm.solvers.results import normal_quantile
 
-PER_SLICE = ("image", "std", "noise_std", "factor", "maps")
+PER_SLICE = ("image", "std", "noise_std", "factor", "maps", "_noise")
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -45,6 +45,9 @@ class Reconstruction:
     posterior: Posterior | None = field(default=None, repr=False)
     """The model's own posterior of u, not calibrated."""
 
+    _noise: Tensor | None = field(default=None, repr=False)
+    """What intervals add to `std`: the noise, less what the image shares with a full scan."""
+
     def interval(self, level: float = 0.9, *, factor: float = 1.0) -> tuple[Tensor, Tensor]:
         """Where each pixel's magnitude would lie in a fully sampled scan, noise included.
 
@@ -56,6 +59,8 @@ class Reconstruction:
     def _spread(self) -> Tensor:
         if self.std is None:
             raise ValueError("this reconstruction has no std; it was made with uncertainty=False")
+        if self._noise is not None:
+            return self.std.hypot(self._noise)
         noise = per_item(self.noise_std, self.image.ndim - self.noise_std.ndim)
         return self.std.hypot(noise * self.factor.abs())
 

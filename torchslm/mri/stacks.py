@@ -31,7 +31,7 @@ def solve_all(
     fields = {name: scans.kspace.new_zeros(shape) for name in ("image", "factor")}
     fields |= {"maps": scans.kspace.new_zeros(len(scans), scans.coils, *scans.shape)}
     fields |= {"noise_std": real.new_zeros(len(scans))}
-    fields |= {"std": real.new_zeros(shape)} if with_std else {}
+    fields |= {name: real.new_zeros(shape) for name in ("std", "_noise")} if with_std else {}
     failures = real.new_zeros(())
     own = [occupied[position] for position in processes.share(len(occupied))]
     with processes.together():

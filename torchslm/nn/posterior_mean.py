@@ -8,7 +8,7 @@ from torch import Tensor
 from torchslm._tensors import Shape, add_all, like, per_item, ratio, total
 from torchslm.callbacks import Callback
 from torchslm.model import SparseLinearModel, Term
-from torchslm.mri.data.scan import Calibrated
+from torchslm.mri.data.calibrated import Calibrated
 from torchslm.mri.priors.base import Guess, Prior
 from torchslm.mri.priors.consistency import Consistency
 from torchslm.mri.priors.laplace import nearly_real

@@ -13,7 +13,8 @@ from torchslm._module import Module
 from torchslm._tensors import Shape, add_all, as_float, flatten, like, ratio
 from torchslm.model import Term
 from torchslm.mri.calibration.preparation import calibrate
-from torchslm.mri.data.scan import Calibrated, Scan
+from torchslm.mri.data.calibrated import Calibrated
+from torchslm.mri.data.scan import Scan
 from torchslm.mri.pipeline import Pipeline
 from torchslm.mri.priors import as_prior
 from torchslm.mri.priors.base import Prior

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchslm._tensors import abs2
-from torchslm.mri.data.scan import grid_radius
+from torchslm.mri.data.grids import grid_radius
 from torchslm.operators import Fourier
 
 QUIET_SHARE = 0.06
@@ -32,7 +32,7 @@ class Rows:
 
     @classmethod
     def along_readouts(cls, kspace: Tensor, mask: Tensor) -> list["Rows"]:
-        """One for each axis that could be the readout: it has whole lines, and is the most complete."""
+        """One for each axis that could be the readout: the most complete, with whole lines."""
         found = []
         for axis in range(-mask.ndim, 0):
             lines, taken = kspace.movedim(axis, 1), mask.movedim(axis, 0).flatten(1)

@@ -7,7 +7,8 @@ from torch import Tensor
 
 from torchslm._tensors import Shape
 from torchslm.linalg.cg import conjugate_gradients
-from torchslm.mri.data.scan import Scan, grid_radius
+from torchslm.mri.data.grids import grid_radius
+from torchslm.mri.data.scan import Scan
 from torchslm.operators import NUFFT, Fourier
 
 # Reaches, in samples of the grid, of the centre that is fitted to a trajectory.
@@ -39,7 +40,7 @@ def calibration_block(scan: Scan, side: int) -> Tensor:
             fits = start >= 0 and stop <= mask.shape[axis] and stop - start <= side
             if fits and _is_whole(block):
                 box = wider
-    return scan.kspace[(..., *(slice(*ends) for ends in box))]
+    return scan.kspace[(slice(None), *(slice(*ends) for ends in box))]
 
 
 def low_resolution(block: Tensor, shape: Shape) -> Tensor:

@@ -46,11 +46,11 @@ def without_delays(scan: Scan, known: Scan) -> Scan:
     if found is None:
         return scan
     move, turn = _errors(found, directions)
-    move, turn = (
+    moves, turns = (
         like(torch.from_numpy(np.expand_dims(x, axis)), scan.kspace)
         for x in (move * spacing, np.exp(-1j * turn))
     )
-    return replace(scan, trajectory=scan.trajectory + move, kspace=scan.kspace * turn)
+    return replace(scan, trajectory=scan.trajectory + moves, kspace=scan.kspace * turns)
 
 
 def _are_spokes(points: np.ndarray) -> bool:

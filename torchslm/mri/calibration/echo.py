@@ -30,7 +30,7 @@ def echo_shift(scan: Scan) -> Shape:
 
 
 def _off_grid_shift(scan: Scan, trajectory: Tensor) -> Shape:
-    """A trajectory is densest at its own centre, so it moves only for an echo that is far from it."""
+    """A trajectory is densest at its own centre, so it moves only for an echo far from that."""
     kspace = scan.kspace.detach()
     peak = trajectory.flatten(0, -2)[abs2(kspace / kspace.abs().max()).sum(0).argmax()].tolist()
     shift = tuple(-round(k * size) for k, size in zip(peak, scan.shape, strict=True))

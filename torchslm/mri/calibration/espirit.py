@@ -37,9 +37,9 @@ def espirit(
 ) -> Tensor:
     """``(sets, coils, *shape)``, from a central block of k-space, ``(coils, *sizes)``.
 
-    The first set has unit norm at every pixel. With ``sets=2``, a second follows if the object folds
-    over; it is zero elsewhere. Phases are relative to the first coil, which should be the strongest
-    virtual one.
+    The first set has unit norm at every pixel. With ``sets=2``, a second follows if the object
+    folds over; it is zero elsewhere. Phases are relative to the first coil, which should be the
+    strongest virtual one.
     """
     if min(block.shape[1:]) < _FEWEST:
         raise ValueError(

@@ -69,7 +69,8 @@ def _on_grid(scan: Scan, kspace: Tensor, mask: Tensor) -> Tensor:
     found = [power for power, is_empty in levels if is_empty]
     if found:
         return torch.stack(found).mean()
-    limits = [_limit(scan, kspace, mask, rows) for rows in readouts or [None]]
+    limits = [_limit(scan, kspace, mask, rows) for rows in readouts]
+    limits = limits or [_limit(scan, kspace, mask, None)]
     return torch.stack([*limits, *(power for power, _ in levels)]).min()
 
 

@@ -13,7 +13,8 @@ from torchslm.mri.calibration.espirit import coil_maps
 from torchslm.mri.calibration.phase import FEWEST_FOR_PHASE, unit
 from torchslm.mri.calibration.spikes import without_spikes
 from torchslm.mri.calibration.virtual_coils import VirtualCoils, mix, resolvable
-from torchslm.mri.data.scan import Calibrated, Scan
+from torchslm.mri.data.calibrated import Calibrated
+from torchslm.mri.data.scan import Scan
 
 
 def calibrate(
@@ -75,6 +76,8 @@ def calibrate(
         factor=gain * ramp(scan.shape, shift, combined),
         phase=phase if has_phase else torch.ones_like(phase),
         has_phase=coils.noise_std.new_tensor(has_phase),
+        keeps_samples=all(x is None for x in (given.maps, given.noise_scan, given.trajectory)),
+        rss_noise=_rss_noise(maps, gain, coils) if given.maps is None else None,
         unmixing=coils.unmixing if given.maps is None else None,
         second_maps=second,
     )
@@ -94,6 +97,13 @@ def _gain(low: Tensor, maps: Tensor, coils: VirtualCoils) -> Tensor:
     # Outside the object the quotient would be one of noise.
     floor = 1e-3 * whole.mean()
     return gain * ((whole + floor) / (kept + floor)).clamp(0.25, 16).sqrt()
+
+
+def _rss_noise(maps: Tensor, gain: Tensor, coils: VirtualCoils) -> Tensor:
+    own = mix(coils.unmixing, maps)
+    variance = ratio(abs2(mix(coils.colour.mH, own)).sum(0), abs2(own).sum(0))
+    floor = 2 * (abs2(coils.colour).sum() - variance)
+    return ratio(torch.stack([variance, floor]), gain.square())
 
 
 def _check_centring(low: Tensor, shift: Shape) -> None:

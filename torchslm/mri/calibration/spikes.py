@@ -31,7 +31,7 @@ def without_spikes(scan: Scan) -> Scan:
         return scan
     kspace, weights = scan.kspace.clone(), torch.ones_like(power)[None]
     for place in spikes:
-        kspace[(slice(None), *place)] = 0
+        kspace.movedim(0, -1)[place] = 0
         weights[(0, *place)] = 0
     places = ", ".join(map(str, sorted(spikes)))
     warnings.warn(f"k-space has a spike at {places}, which is left out", stacklevel=2)
@@ -69,7 +69,7 @@ def _find(power: Tensor, taken: Tensor, scan: Scan) -> list[tuple[int, ...]]:
 
 
 def _is_signal(place: tuple[int, ...], power: Tensor, scan: Scan) -> bool:
-    """Whether a peak is at the zero frequency, or has a mirror image, as a periodic texture's has."""
+    """Whether a peak is at the zero frequency, or is mirrored, as a periodic texture's is."""
     if scan.trajectory is not None:
         return bool(scan.radius[place] * max(scan.shape) < 1)
     mirror = tuple((2 * (n // 2) - i) % n for i, n in zip(place, scan.shape, strict=True))

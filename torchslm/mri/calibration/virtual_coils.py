@@ -21,6 +21,8 @@ class VirtualCoils:
     """``(coils, virtual)``: back to the coils as they were measured."""
     noise_std: Tensor
     """Of each virtual coil. It is also the root mean square over the measured ones."""
+    colour: Tensor
+    """``(coils, live coils)``: turns white noise of that std into the measured coils' noise."""
 
     @classmethod
     def of(cls, scan: Scan) -> "VirtualCoils":
@@ -41,16 +43,17 @@ class VirtualCoils:
         if noise_std is None:
             noise_std = estimate_noise(scan)
         noise_std = resolvable(noise_std, scan)
-        colour = torch.linalg.inv(white)
+        colour = unmixing = torch.linalg.inv(white)
         if scan.coils > 1:
             rows = _compression(scan.kspace[:, scan.taken] / noise_std, colour, scan.virtual_coils)
-            white, colour = rows @ white, colour @ rows.mH
-        return cls(white @ keeping, keeping.mT @ colour, noise_std)
+            white, unmixing = rows @ white, colour @ rows.mH
+        return cls(white @ keeping, keeping.mT @ unmixing, noise_std, keeping.mT @ colour)
 
     @classmethod
     def unmixed(cls, scan: Scan) -> "VirtualCoils":
         eye = torch.eye(scan.coils, dtype=scan.kspace.dtype, device=scan.kspace.device)
-        return cls(eye, eye, estimate_noise(scan) if scan.noise_std is None else scan.noise_std)
+        noise_std = estimate_noise(scan) if scan.noise_std is None else scan.noise_std
+        return cls(eye, eye, noise_std, eye)
 
 
 def resolvable(noise_std: Tensor, scan: Scan) -> Tensor:

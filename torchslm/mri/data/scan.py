@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, Self
@@ -10,11 +10,9 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torchslm._tensors import Shape, flatten, like, per_item
-from torchslm.model import SparseLinearModel, Term
-from torchslm.operators import NUFFT, Coils, Fourier, LinearOperator
-
-_PER_SLICE = ("trajectory", "unmixing", "second_maps")
+from torchslm._tensors import Shape, flatten, like
+from torchslm.mri.data.grids import compact, grid_radius, line_axis
+from torchslm.operators import NUFFT, Fourier, LinearOperator
 
 
 @dataclass(frozen=True)
@@ -30,7 +28,7 @@ class Scan:
     trajectory: Tensor | None = None
     """``(*samples, ndim)``, in cycles per pixel."""
     soft: Tensor | None = None
-    """A layer's mask of real weights. `kspace` then holds its faint samples too; `mask` does not."""
+    """A layer's mask of real weights. `kspace` holds its faint samples, and `mask` does not."""
     weights: Tensor | None = None
     """Shaped as a mask: `noise_std` over each sample's own noise, where that varies."""
     maps: Tensor | None = None
@@ -61,6 +59,11 @@ class Scan:
     @property
     def coils(self) -> int:
         return self.kspace.shape[-len(self.samples) - 1]
+
+    @property
+    def live_coils(self) -> Tensor:
+        """For each item. A batch pads its slices with coils that hold nothing."""
+        return flatten(self.kspace, len(self.samples)).ne(0).any(-1).sum(-1)
 
     @property
     def batch(self) -> Shape:
@@ -169,97 +172,3 @@ class Scan:
             values = {name: getattr(self, name) for name in ("kspace", "soft", "maps", "noise_std")}
             own: dict[str, Any] = {name: x if x is None else x[at] for name, x in values.items()}
             yield replace(self, mask=compact(self.mask[at]), **own)
-
-
-@dataclass(frozen=True, kw_only=True)
-class Calibrated(Scan):
-    """A scan with kspace = F(maps · u) + white noise, whose image is factor · u.
-
-    Its coils are whitened and compressed, and its echo is in the centre.
-    """
-
-    maps: Tensor
-    """Of unit norm at each pixel that the coils see."""
-    noise_std: Tensor
-    factor: Tensor
-    phase: Tensor
-    """The smooth phase of u, or 1 where the centre is too small to give it."""
-    has_phase: Tensor
-    unmixing: Tensor | None = None
-    """For one slice with maps of our own: ``(measured coils, coils)``, back to the scanner's."""
-    second_maps: Tensor | None = None
-    """For the part of an object that folds over; zero elsewhere. `refined` merges them into `maps`."""
-
-    @classmethod
-    def stack(cls, scans: Sequence[Self], batch: Shape) -> Self:
-        """Slices with one shape and trajectory, as a batch."""
-        if any(scan.weights is not None for scan in scans):
-            one = scans[0].noise_std.new_ones((1,) * scans[0].mask.ndim)
-            scans = [replace(scan, weights=one) if scan.weights is None else scan for scan in scans]
-        joined: dict[str, Any] = {"unmixing": None, "second_maps": None}
-        for name in (field.name for field in fields(cls) if field.name not in _PER_SLICE):
-            parts = [getattr(scan, name) for scan in scans]
-            if name in ("kspace", "maps"):
-                joined[name] = stack_coils(parts, batch)
-            elif isinstance(parts[0], Tensor):
-                values = torch.stack(torch.broadcast_tensors(*parts))
-                joined[name] = values.reshape((*batch, *values.shape[1:]))
-        return replace(scans[0], **joined)
-
-    @cached_property
-    def y(self) -> Tensor:
-        """The data of `encoding`."""
-        return self.kspace * self.sampling
-
-    @cached_property
-    def encoding(self) -> LinearOperator:
-        """From u to the measured samples, each weighed by its noise."""
-        return self.encoding_at(self.sampling)
-
-    def encoding_at(self, mask: Tensor | None) -> LinearOperator:
-        return self.transform(mask) @ Coils(self.maps, ndim=self.ndim)
-
-    def model(self, terms: list[Term]) -> SparseLinearModel:
-        noise_std = per_item(self.noise_std, 1 + len(self.samples))
-        return SparseLinearModel(self.encoding, terms, noise_std)
-
-    def turned(self, phase: Tensor) -> Self:
-        """The same scan, for an unknown that has `phase` taken out of it."""
-        maps = self.maps * phase.unsqueeze(-self.ndim - 1)
-        return replace(self, maps=maps, factor=self.factor * phase, phase=self.phase * phase.conj())
-
-
-def line_axis(taken: Tensor) -> int | None:
-    """For one slice's mask of whole lines, their axis, counted from the end. None for points.
-
-    The lines may be cut short, as by a partial echo.
-    """
-    spans = [taken.movedim(axis, 0).flatten(1).any(1) for axis in range(taken.ndim)]
-    if int(taken.sum()) < 0.97 * math.prod(int(span.sum()) for span in spans):
-        return None
-    return min(range(-taken.ndim, 0), key=lambda axis: float(spans[axis].float().mean()))
-
-
-def compact(mask: Tensor) -> Tensor:
-    """One slice's mask, with size 1 along the axes that it does not vary on."""
-    for axis in range(1, mask.ndim):
-        if torch.equal(mask.any(axis), mask.all(axis)):
-            mask = mask.narrow(axis, 0, 1)
-    return mask
-
-
-def grid_radius(shape: Shape, reference: Tensor) -> Tensor:
-    """The distance of each point of centred k-space from the zero frequency."""
-    options = {"dtype": reference.dtype.to_real(), "device": reference.device}
-    radius = reference.real.new_zeros(())
-    for size in shape:
-        radius = radius[..., None].hypot((torch.arange(size, **options) - size // 2) / size)  # type: ignore[call-overload]
-    return radius
-
-
-def stack_coils(parts: Sequence[Tensor], batch: Shape) -> Tensor:
-    """Stack tensors whose first axis is the coils. Those with fewer get coils that see nothing."""
-    stacked = parts[0].new_zeros(len(parts), max(map(len, parts)), *parts[0].shape[1:])
-    for index, part in enumerate(parts):
-        stacked[index, : len(part)] = part
-    return stacked.reshape(*batch, *stacked.shape[1:])

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from torch import Tensor
 
@@ -10,11 +10,14 @@ from torchslm._tensors import per_item
 from torchslm.callbacks import Callback
 from torchslm.model import Term
 from torchslm.mri.calibration.phase import unit
-from torchslm.mri.data.scan import Calibrated
+from torchslm.mri.data.calibrated import Calibrated
 from torchslm.mri.priors.local import local_terms
 from torchslm.mri.smoothing import blur
 from torchslm.solvers import DoubleLoop, Estimate, Posterior
 from torchslm.variances import Sampling
+
+# The std needs only a local mean of the variance, so it needs few draws.
+DRAWS = 8
 
 
 @dataclass(frozen=True)
@@ -71,17 +74,15 @@ class Prior(ABC):
         callbacks: Sequence[Callback] = (),
     ) -> Posterior:
         model = scan.model(self.terms(scan, guess, spread))
-        return double_loop(draws, callbacks)(model, scan.y, init=start_at(guess.turned))
+        solver = double_loop(draws, callbacks, precise=draws > DRAWS)
+        return solver(model, scan.y, init=start_at(guess.turned))
 
 
-def double_loop(draws: int, callbacks: Sequence[Callback]) -> DoubleLoop:
-    """With a tolerance of about the draws' own error."""
+def double_loop(draws: int, callbacks: Sequence[Callback], precise: bool = False) -> DoubleLoop:
+    """With a tolerance of about the error of 8 draws, or a lower one if it is to be `precise`."""
     # φ is worth a solve of its own only if someone is watching.
-    variances = Sampling(draws, tol=0.03, probes=1 if callbacks else 0)
-    solver = DoubleLoop(variances=variances, tol=0.1, callbacks=callbacks)
-    return (
-        solver if draws <= 8 else replace(solver, variances=replace(variances, tol=0.01), tol=0.07)
-    )
+    variances = Sampling(draws, tol=0.01 if precise else 0.03, probes=1 if callbacks else 0)
+    return DoubleLoop(variances=variances, tol=0.07 if precise else 0.1, callbacks=callbacks)
 
 
 def start_at(image: Tensor) -> Estimate:

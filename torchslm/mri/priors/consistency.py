@@ -11,7 +11,7 @@ from torchslm._tensors import abs2, as_complex, inner, per_item, ratio
 from torchslm.callbacks import Callback, Step
 from torchslm.linalg.cg import Map
 from torchslm.mri.calibration.phase import imaginary_share
-from torchslm.mri.data.scan import Calibrated
+from torchslm.mri.data.calibrated import Calibrated
 
 _START_STEPS = 8
 # Errors in the maps would be amplified without limit at a high signal-to-noise ratio.

@@ -12,16 +12,14 @@ from torchslm.callbacks import Callback
 from torchslm.learning import learn
 from torchslm.model import Term
 from torchslm.mri.calibration.phase import imaginary_share
-from torchslm.mri.data.scan import Calibrated
-from torchslm.mri.priors.base import Guess, Prior, double_loop
+from torchslm.mri.data.calibrated import Calibrated
+from torchslm.mri.priors.base import DRAWS, Guess, Prior, double_loop
 from torchslm.mri.priors.consistency import Consistency
 from torchslm.operators import Imag
 from torchslm.potentials import Laplace
 from torchslm.potentials.rescaled import rescaled
 from torchslm.solvers import MAP, Posterior
 
-# The scale is a sum over all pixels, so it needs few draws.
-_DRAWS_FOR_SCALE = 8
 # The weight on Im(u) halves where the scan's `imaginary_share` is this.
 _HALVED_AT = 0.08
 
@@ -76,12 +74,14 @@ class LaplacePrior(Prior):
     ) -> Posterior:
         """With the prior's overall scale learned from the evidence."""
         start = scan.model(self.terms(scan, guess, spread))
-        solver = double_loop(_DRAWS_FOR_SCALE, callbacks)
+        solver = double_loop(DRAWS, callbacks)
         learned = learn(start, scan.y, noise=False, shared=False, solver=solver, tol=0.1)
         posterior = learned.posterior
-        if draws != _DRAWS_FOR_SCALE:
+        if draws != DRAWS:
             with torch.no_grad():
-                posterior = double_loop(draws, callbacks)(learned.model, scan.y, init=posterior)
+                posterior = double_loop(draws, callbacks, True)(
+                    learned.model, scan.y, init=posterior
+                )
         return replace(posterior, converged=posterior.converged and learned.converged)
 
 

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchslm._tensors import per_item, total
 from torchslm.callbacks import Callback
-from torchslm.mri.data.scan import Calibrated
+from torchslm.mri.data.calibrated import Calibrated
 from torchslm.mri.priors.annealing import anneal
 from torchslm.mri.priors.base import Guess, Prior
 from torchslm.mri.priors.consistency import Consistency
@@ -57,7 +57,7 @@ class Learned(Prior):
 
 
 def _evened(scan: Calibrated, weights: Tensor) -> Calibrated:
-    """With weights that vary less. The network counts on the data being put back after each stage."""
+    """With weights that vary less: the network counts on the data being put back."""
     ndim, taken = len(scan.samples) + 1, scan.mask & (weights > 0)
     typical = (total(weights.where(taken, 1).log(), ndim) / total(taken, ndim)).exp()
     evened = (weights / per_item(typical, ndim)).sqrt()

@@ -4,7 +4,7 @@ from torch import Tensor
 
 from torchslm.model import Term
 from torchslm.mri.calibration.phase import imaginary_share
-from torchslm.mri.data.scan import Calibrated
+from torchslm.mri.data.calibrated import Calibrated
 from torchslm.operators import Differences, Identity, Imag
 from torchslm.potentials import Laplace
 

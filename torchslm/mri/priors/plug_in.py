@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from torchslm._tensors import abs2, choose, total
 from torchslm.callbacks import Callback
-from torchslm.mri.data.scan import Calibrated
+from torchslm.mri.data.calibrated import Calibrated
 from torchslm.mri.priors.annealing import anneal
 from torchslm.mri.priors.base import Guess, Prior
 from torchslm.mri.priors.consistency import Consistency

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from torchslm.callbacks import Callback
-from torchslm.mri.data.scan import Calibrated
+from torchslm.mri.data.calibrated import Calibrated
 from torchslm.mri.priors.annealing import anneal
 from torchslm.mri.priors.base import Guess, Prior
 from torchslm.mri.priors.consistency import Consistency

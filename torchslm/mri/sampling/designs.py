@@ -17,7 +17,7 @@ from torchslm.callbacks import Callback
 from torchslm.design import Plan
 from torchslm.mri.calibration.echo import NEAR, echo_shift
 from torchslm.mri.data.batch import Scans
-from torchslm.mri.data.scan import grid_radius
+from torchslm.mri.data.grids import grid_radius
 from torchslm.mri.priors import as_prior
 from torchslm.mri.sampling import rounds
 from torchslm.mri.sampling.masks import central_square, check_counts, low_pass

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchslm._checks import as_shape, count
 from torchslm._tensors import seeded
-from torchslm.mri.data.scan import grid_radius
+from torchslm.mri.data.grids import grid_radius
 
 
 def low_pass(width: int, lines: int) -> Tensor:

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchslm._tensors import per_item, real_product
-from torchslm.mri.data.scan import Calibrated
+from torchslm.mri.data.calibrated import Calibrated
 from torchslm.operators import LinearOperator
 from torchslm.variances.base import Covariance
 

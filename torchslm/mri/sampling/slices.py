@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -15,7 +15,7 @@ from torchslm.model import Term
 from torchslm.mri import metrics
 from torchslm.mri.calibration.preparation import calibrate
 from torchslm.mri.data.batch import Scans
-from torchslm.mri.data.scan import Calibrated
+from torchslm.mri.data.calibrated import Calibrated
 from torchslm.mri.priors.base import Prior, double_loop, start_at
 from torchslm.mri.priors.laplace import LaplacePrior
 from torchslm.mri.sampling import scores
@@ -174,8 +174,7 @@ class Training:
         """The fit turned by its smooth phase, and the posterior of that."""
         # A score pools many samples, which averages out the noise of so few draws.
         draws = max(8, 2 * fit.coils if len(axes) > 1 else 0)
-        solver = double_loop(8, self.callbacks)
-        solver = replace(solver, variances=replace(solver.variances, draws=draws))
+        solver = double_loop(draws, self.callbacks)
         if batch.terms is not None:
             fit = fit.turned(fit.phase)
             batch.posterior = solver(fit.model(batch.terms), fit.y, init=batch.posterior)

@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from torchslm._tensors import Shape, abs2
-from torchslm.mri.data.scan import Calibrated, grid_radius
+from torchslm.mri.data.calibrated import Calibrated
+from torchslm.mri.data.grids import grid_radius
 from torchslm.mri.sampling import masks
 from torchslm.mri.training.chance import Chance
 from torchslm.mri.transforms import to_image, to_kspace

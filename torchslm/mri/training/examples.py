@@ -8,7 +8,8 @@ from torch import Tensor
 
 from torchslm._tensors import abs2
 from torchslm.mri.calibration.preparation import calibrate
-from torchslm.mri.data.scan import Calibrated, Scan
+from torchslm.mri.data.calibrated import Calibrated
+from torchslm.mri.data.scan import Scan
 from torchslm.mri.refinement import refined
 from torchslm.mri.sampling import masks
 from torchslm.mri.training.acquisitions import random_mask, simulated_scan

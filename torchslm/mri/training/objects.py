@@ -79,7 +79,7 @@ def with_phase(size: Tensor, chance: Chance) -> Tensor:
         # Flow, and small differences between tissues.
         rough = size - blur(size, 3.0, 2)
         phase = phase + chance.log_uniform(0.1, 2.5) * rough * chance.field(shape, 40)
-    water = size.cfloat()
+    water = size.to(torch.complex64)
     if chance.happens(0.6 if is_spin_echo else 0.85):
         shift = chance.uniform(-0.4, 0.4) if is_spin_echo else chance.uniform(-math.pi, math.pi)
         fat = size * _fat_share(size, chance)

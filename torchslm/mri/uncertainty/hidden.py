@@ -7,7 +7,8 @@ from torch import Tensor
 
 from torchslm._tensors import seeded
 from torchslm.mri.calibration.echo import echo_shift, rolled
-from torchslm.mri.data.scan import Scan, compact, line_axis
+from torchslm.mri.data.grids import compact, line_axis
+from torchslm.mri.data.scan import Scan
 
 _EVERY = 5
 # Lines on each side of the zero frequency that are never hidden.
@@ -25,7 +26,7 @@ class Trial:
 def hidden_samples(scan: Scan) -> Tensor:
     """A mask like `scan.mask`. It is empty for an item that is fully sampled, or has too little.
 
-    Of lines it holds the two outermost of the centre, since most of the error lies just beyond them,
+    Of lines it holds the two outermost of the centre, since most error lies just beyond them,
     and every fifth other one. Of points or readouts it holds a fifth.
     """
     masks = scan.taken.reshape(-1, *scan.samples).cpu()

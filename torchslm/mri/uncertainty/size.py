@@ -15,8 +15,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchslm._tensors import abs2, flatten, like, per_item, ratio, total
-from torchslm.mri.data.scan import Calibrated, grid_radius
+from torchslm._tensors import abs2, like, per_item, ratio, total
+from torchslm.mri.data.calibrated import Calibrated
+from torchslm.mri.data.grids import grid_radius
 from torchslm.mri.rings import Rings, filled_in
 from torchslm.mri.uncertainty.hidden import Trial
 from torchslm.operators import Coils, Fourier
@@ -50,9 +51,8 @@ class Missing:
             residual = scan.kspace - scan.encoding_at(None)(trial.image)
             share = bands.share(_power(scan, residual), power, hidden)
             mispredicted = total(share * expected * unseen, scan.ndim) / scan.pixels
-        return cls(
-            *(total(x * unseen, scan.ndim) / scan.pixels for x in (expected, filled)), mispredicted
-        )
+        power, filled = (total(x * unseen, scan.ndim) / scan.pixels for x in (expected, filled))
+        return cls(power, filled, mispredicted)
 
     @property
     def error(self) -> Tensor:
@@ -72,8 +72,8 @@ def _power(scan: Calibrated, samples: Tensor) -> Tensor:
 
 
 def _noise(scan: Calibrated) -> Tensor:
-    """The noise's power in one sample. A batch pads its slices with coils that hold nothing."""
-    return 2 * like(flatten(scan.kspace, len(scan.samples)).ne(0).any(-1).sum(-1), scan.noise_std)
+    """The noise's power in one sample."""
+    return 2 * like(scan.live_coils, scan.noise_std)
 
 
 class _Bands:
@@ -87,7 +87,7 @@ class _Bands:
         self._axis = scan.line_axis()
 
     def expected(self, power: Tensor, measured: Tensor) -> Tensor:
-        """The power at each point of the grid: its ring's, times how its line compares with those."""
+        """The power at each point of the grid: its ring's, times a factor for its line."""
         counts = self._samples.sums(measured)
         level = self._above_chance(self._samples.sums(power * measured), counts)
         level = filled_in(ratio(level, counts).clamp_min(1e-12).log(), counts > 0.5)

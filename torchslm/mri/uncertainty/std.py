@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchslm._tensors import abs2, add_all, flatten, like, per_item, ratio, safe_abs, total
-from torchslm.mri.data.scan import Calibrated
+from torchslm.mri.data.calibrated import Calibrated
 from torchslm.mri.metrics import foreground
 from torchslm.mri.priors.base import Guess
 from torchslm.mri.priors.consistency import Consistency
@@ -21,13 +21,14 @@ from torchslm.solvers.results import normal_quantile
 _LEVEL = 0.9
 # The local weights span this range, in variance. A wider one slows the posterior's solves.
 _FAINTEST, _STRONGEST = 0.05, 20
-# The error over its estimate, for a scan with few samples. It is the one factor that was fitted.
-_SHORTFALL = 1.6
+# Hidden lines lie nearer to measured ones than most missing lines do. This one factor was fitted.
+_SHORTFALL = 1.25
+_OWN = 0.5
 
 
 @dataclass(frozen=True)
 class ErrorModel:
-    """Where a guess is likely to be wrong, and by how much. Inside, units are those of the noise."""
+    """Where a guess is likely to be wrong, and by how much. It works in units of the noise."""
 
     scan: Calibrated
     guess: Guess
@@ -43,8 +44,7 @@ class ErrorModel:
     def energy(self) -> Tensor:
         """Each item's mean squared complex error in the samples that were not measured."""
         error = Missing.of(self.scan, self.guess.image, self.trial).error
-        # Hidden lines overstate the error, the more so the more of k-space was measured.
-        return per_item(error * _SHORTFALL * (1 - self.scan.share), self.scan.ndim)
+        return per_item(_SHORTFALL * error, self.scan.ndim)
 
     @cached_property
     def places(self) -> Tensor:
@@ -54,20 +54,19 @@ class ErrorModel:
         the image. The geometric mean of those three stds is itself too peaked, like a single draw.
         """
         ndim, image = self.scan.ndim, self._image
+        data, size = Consistency(self.scan), safe_abs(image)
+        steps = [(size - size.roll(s, a)).square() for a in range(-ndim, 0) for s in (1, -1)]
+        signs = [add_all(steps), abs2(image - data.start * data.scale / self._noise)]
+        signs += [] if self._moved is None else [abs2(self._moved)]
+        levels = blur(torch.stack(signs), 1.4, ndim).clamp_min(0)
+        logs = 0.6 * (levels + 1e-4 * self._mean(levels) + 1e-12).log().mean(0)
         if self.guess.spread is not None:
-            variance = (self.guess.spread / self._noise).square()
-        else:
-            data, size = Consistency(self.scan), safe_abs(image)
-            steps = [(size - size.roll(s, a)).square() for a in range(-ndim, 0) for s in (1, -1)]
-            signs = [add_all(steps), abs2(image - data.start * data.scale / self._noise)]
-            signs += [] if self._moved is None else [abs2(self._moved)]
-            levels = blur(torch.stack(signs), 1.4, ndim).clamp_min(0)
-            levels = levels + 1e-4 * self._mean(levels) + 1e-12
-            variance = (0.6 * levels.log().mean(0)).exp()
+            logs = logs.lerp(2 * (self.guess.spread / self._noise).log(), _OWN)
+        variance = logs.exp()
         return (variance / self._mean(variance)).clamp(_FAINTEST, _STRONGEST)
 
-    def std(self, variance: Tensor) -> Tensor:
-        """The std of the magnitude of u, given the `variance` of its posterior."""
+    def std(self, variance: Tensor) -> tuple[Tensor, Tensor]:
+        """From the posterior's `variance`: the std of |u|, and the noise that intervals add."""
         scan, ndim = self.scan, self.scan.ndim
         # A few draws show only how the data shape the local weights, and that is smooth. Where no
         # coil sees a pixel, its variance is the prior's, and must not spread to its neighbours.
@@ -78,10 +77,29 @@ class ErrorModel:
         # The worse the image, the less it shows of where: whole regions may be missing from it.
         lost = (self.energy / (self._mean(abs2(self._image)) + self.energy + 1) + 1e-12).sqrt()
         error = self.energy * self._in_magnitude(shape) * (shape + lost * (1 - shape))
-        # The measured share of the noise is in the image. It is in a full scan too, so it cancels in
-        # their difference, where `interval` adds the noise whole.
+        error = error + self._unlike_rss()
+        # The measured share of the noise is in the image. A full scan has it too, so it cancels in
+        # their difference. Where it can, the std allows for that, and intervals add the noise whole.
         share = per_item(scan.share, ndim)
-        return self._noise * (error - share).maximum(share).sqrt()
+        variance = share + (error - 2 * share).maximum(error / 5)
+        added = (error + share.maximum(1 - share) - variance).clamp_min(1e-6)
+        return self._noise * variance.sqrt(), self._noise * added.sqrt()
+
+    def _unlike_rss(self) -> Tensor | float:
+        """The squared difference that noise makes between u and a full scan's root sum of squares.
+
+        That weighs the coils without regard to their noise, and has a higher floor.
+        """
+        scan = self.scan
+        if scan.rss_noise is None or scan.coils == 1:
+            return 0.0
+        variance, floor = scan.rss_noise.unbind(-scan.ndim - 1)
+        power = abs2(self._image)
+        own_floor = per_item(scan.share * 2 * (scan.live_coils - 1), scan.ndim)
+        bias = (power + floor + 1).sqrt() - (
+            power + own_floor * scan.keeps_samples + 1
+        ).sqrt()
+        return (variance - 1).clamp_min(0) + bias.square()
 
     def _in_magnitude(self, shape: Tensor) -> Tensor:
         """The variance that covers 90% of the magnitude's errors in tissue, for `energy` 1.

@@ -1,0 +1,127 @@
+import json
+
+import numpy as np
+import pytest
+import torch
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+from tests.helpers import centred_fft, coil_maps, phantom, randn
+from tests.processes import torchrun
+from torchslm import mri
+from torchslm.cli import main, train
+from torchslm.mri.priors.weights import SHIPPED, load_network
+from torchslm.mri.training import examples, loop
+
+MASK = mri.masks.variable_density(32, 14, center=10, power=0)
+
+
+def anatomy(index):
+    """Unlike the shipped network's training data: flat shapes whose edges do not ring."""
+    image = phantom(24, 32)[0].roll((index % 3, index % 4), (0, 1)).flip([-1] * (index % 2))
+    return centred_fft(image).cfloat() + 0.01 * randn(24, 32, dtype=torch.complex64, seed=index)
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    np.save("full.npy", torch.stack([anatomy(index) for index in range(5)]))
+    return tmp_path
+
+
+def run(command, out="out"):
+    assert main(["train", *command.split(), "--axes", "slice,row,col", "--out", out]) == 0
+    with open(f"{out}/summary.json") as file:
+        return json.load(file)
+
+
+def weights(path):
+    return torch.cat([p.flatten() for p in load_network(path).parameters()])
+
+
+def test_fine_tuning_lowers_the_error_on_other_slices():
+    summary = run("full.npy --steps 30")
+    assert summary["held_out"]
+    assert summary["after"]["error"] < summary["before"]["error"]
+    new = anatomy(11)
+    np.save("new.npy", new * MASK)
+    assert main("reconstruct new.npy --prior out/prior.pt --out tuned".split()) == 0
+    shipped = mri.reconstruct(new, MASK, uncertainty=False).image
+    errors = [mri.error(x, mri.to_image(new)) for x in (np.load("tuned/image.npy"), shipped)]
+    assert errors[0] < errors[1]
+    events = EventAccumulator("out/tensorboard/train").Reload()
+    assert [e.step for e in events.Scalars("validation/error")] == [0, 25, 30]
+    assert {"validation/coverage", "training/loss"} <= set(events.Tags()["scalars"])
+    assert set(events.Tags()["images"]) == {f"validation/{n}" for n in ("image", "std", "error")}
+
+
+@pytest.mark.filterwarnings("ignore:the prior got worse")
+@pytest.mark.parametrize("kind", ["undersampled", "coils", "magnitudes"])
+def test_each_kind_of_input_trains(kind, monkeypatch):
+    monkeypatch.setattr(examples, "_STRIPS", ((24, 32),))
+    full, flags = np.load("full.npy"), ""
+    if kind == "undersampled":
+        np.save("k.npy", full * MASK.numpy())
+    elif kind == "coils":
+        np.save("k.npy", mri.to_kspace(mri.to_image(full)[:2, None] * coil_maps(3, 24, 32)))
+    else:
+        np.save("k.npy", mri.to_image(full).abs())
+        flags = "--image --from-scratch"
+    axes = "slice,coil,row,col" if kind == "coils" else "slice,row,col"
+    assert main(f"train k.npy --axes {axes} --steps 2 {flags} --out out".split()) == 0
+    with open("out/summary.json") as file:
+        assert ("hidden_misfit" in json.load(file)["after"]) == (kind == "undersampled")
+    start = (
+        torch.cat([p.flatten() for p in loop.untrained().parameters()])
+        if flags
+        else weights(SHIPPED)
+    )
+    assert 0 < (weights("out/prior.pt") - start).norm() < 0.05 * start.norm()
+
+
+@pytest.mark.filterwarnings("ignore:the prior got worse")
+def test_an_interrupted_run_resumes_to_the_same_weights(monkeypatch, capsys):
+    monkeypatch.setattr(loop, "_SAVE_EVERY", 2)
+    run("full.npy --steps 4", "whole")
+    draw, drawn = train._Slices.draw, []
+
+    def failing(self, chance):
+        drawn.append(chance)
+        if len(drawn) == 4:
+            raise KeyboardInterrupt
+        return draw(self, chance)
+
+    monkeypatch.setattr(train._Slices, "draw", failing)
+    assert main("train full.npy --steps 4 --axes slice,row,col --out out".split()) == 130
+    assert "goes on from its checkpoints" in capsys.readouterr().err
+    run("full.npy --steps 4")
+    assert len(drawn) == 6
+    assert torch.equal(weights("out/prior.pt"), weights("whole/prior.pt"))
+
+
+@pytest.mark.filterwarnings("ignore:the prior got worse")
+def test_two_processes_train_one_prior():
+    printed = torchrun(
+        *"-m torchslm train full.npy --steps 2 --axes slice,row,col --out two".split()
+    )
+    run("full.npy --steps 2", "one")
+    assert printed.count("Trained for") == 1
+    moved = [weights(f"{name}/prior.pt") - weights(SHIPPED) for name in ("one", "two")]
+    # Both see the first example, and two processes see twice as many in all.
+    assert 0.1 < torch.cosine_similarity(*moved, dim=0) < 0.99
+
+
+@pytest.mark.parametrize(
+    ("command", "message"),
+    [
+        ("train full.npy --axes depth,row,col", "is a volume"),
+        ("train full.npy --axes slice,row,col --prior full.npy", "full.npy: is damaged"),
+        ("reconstruct full.npy --axes slice,row,col --prior lerned", "unknown prior 'lerned'"),
+        (
+            "design full.npy --axes slice,row,col --lines 9 --center 8 --prior full.npy",
+            "is damaged",
+        ),
+    ],
+)
+def test_bad_input_is_named(command, message, capsys):
+    assert main([*command.split(), "--out", "out"]) == 1
+    assert message in capsys.readouterr().err

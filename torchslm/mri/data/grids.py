@@ -1,0 +1,36 @@
+"""Masks and distances on the grid of k-space."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchslm._tensors import Shape
+
+
+def line_axis(taken: Tensor) -> int | None:
+    """For one slice's mask of whole lines, their axis, counted from the end. None for points.
+
+    The lines may be cut short, as by a partial echo.
+    """
+    spans = [taken.movedim(axis, 0).flatten(1).any(1) for axis in range(taken.ndim)]
+    if int(taken.sum()) < 0.97 * math.prod(int(span.sum()) for span in spans):
+        return None
+    return min(range(-taken.ndim, 0), key=lambda axis: float(spans[axis].float().mean()))
+
+
+def compact(mask: Tensor) -> Tensor:
+    """One slice's mask, with size 1 along the axes that it does not vary on."""
+    for axis in range(1, mask.ndim):
+        if torch.equal(mask.any(axis), mask.all(axis)):
+            mask = mask.narrow(axis, 0, 1)
+    return mask
+
+
+def grid_radius(shape: Shape, reference: Tensor) -> Tensor:
+    """The distance of each point of centred k-space from the zero frequency."""
+    options = {"dtype": reference.dtype.to_real(), "device": reference.device}
+    radius = reference.real.new_zeros(())
+    for size in shape:
+        radius = radius[..., None].hypot((torch.arange(size, **options) - size // 2) / size)  # type: ignore[call-overload]
+    return radius
