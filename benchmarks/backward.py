@@ -16,7 +16,7 @@ from torchslm.variances import Sampling
 
 def main() -> None:
     kspace, mask = scans.sagittal(), scans.benchmark_mask()
-    found = mri.reconstruct(kspace, mask, uncertainty=False)
+    found = mri.reconstruct(kspace, mask, prior="wavelet-tv", uncertainty=False)
     truth, layer = mri.to_image(kspace).abs(), Reconstruction()
     cheap = Reconstruction(solver=replace(layer.solver, hold_variances=True))
 
@@ -44,7 +44,9 @@ def main() -> None:
         print(f"| {name} | {forward:.2f} | {backward:.2f} | {backward / forward:.2f} |")
 
     # A tolerance of zero makes each solve use all its iterations, so the problem is cut to 64×64.
-    small = mri.reconstruct(kspace[96:160, 96:160], scans.mask_for(64, 2, 0), uncertainty=False)
+    small = mri.reconstruct(
+        kspace[96:160, 96:160], scans.mask_for(64, 2, 0), prior="wavelet-tv", uncertainty=False
+    )
     for solver in (MAP(tol=0), DoubleLoop(variances=Sampling(8, probes=0), bound="B", tol=0)):
         sizes = [saved(replace(solver, max_iter=n), small.model, small.y) for n in (10, 100)]
         print(type(solver).__name__, *(f"{size} bytes after {n} iterations;" for size, n in sizes))

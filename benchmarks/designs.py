@@ -27,7 +27,7 @@ def slices(size: int | None = None, noise: float = 0.015) -> Tensor:
 def error(
     kspace: Tensor, mask: Tensor | None, truth: Tensor | None = None, **options: Any
 ) -> float:
-    image = mri.reconstruct(kspace, mask, uncertainty=False, **options).image
+    image = mri.reconstruct(kspace, mask, prior="wavelet-tv", uncertainty=False, **options).image
     return float(
         mri.error(image, mri.to_image(kspace).norm(dim=1) if truth is None else truth).mean()
     )

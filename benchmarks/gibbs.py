@@ -7,7 +7,10 @@ from torchslm.monitor import ProgressBar
 
 def main() -> None:
     kspace = scans.sagittal()
-    truth, result = mri.to_image(kspace), mri.reconstruct(kspace, scans.benchmark_mask(), draws=32)
+    truth, result = (
+        mri.to_image(kspace),
+        mri.reconstruct(kspace, scans.benchmark_mask(), prior="wavelet-tv", draws=32),
+    )
     posterior = result.posterior
     sampler = Gibbs(samples=200, burn_in=30, chains=2, callbacks=[ProgressBar()])
     exact = sampler(result.model, result.y)

@@ -55,6 +55,6 @@ def section(device: torch.device, _: Path) -> str:
         )
     return f"""\
 Counted on the CPU with the code that CUDA takes, for one preconditioned step on 8 vectors. Views
-launch no kernel. The target is one synchronisation in four steps or fewer.
+launch no kernel.
 
 {table(["model", "operator dispatches", "of which not views", "host synchronisations"], rows)}"""

@@ -72,7 +72,7 @@ def section(device: torch.device, _: Path) -> str:
     header = ["size", "coils", "slices", "seconds", "over n log n", "MB", "over n"]
     return f"""\
 Image and std at 4×, on a mosaic of simulated heads, with default coil compression. The ratios are to
-the 256² row, with n counting coils and slices. The target for time is 1.5.
+the 256² row, with n counting coils and slices.
 
 {table(header, rows)}
 

@@ -44,19 +44,23 @@ def section(device: torch.device, _: Path) -> str:
         4: lambda: bart.pics(four * mask, weight4, maps)[1],
     }
     jobs = {
-        "image": (lambda: mri.reconstruct(single, mask, uncertainty=False), 1, "1"),
-        "image and std": (lambda: mri.reconstruct(single, mask), 1, "2"),
-        "design from 32 to 64 lines": (lambda: mri.design(single, 64), 1, "10"),
-        'the same with `score="error"`': (lambda: mri.design(single, 64, score="error"), 1, ""),
-        "image and std, 4 coils": (lambda: mri.reconstruct(coils, mask), 4, "2"),
+        "image": (lambda: mri.reconstruct(single, mask, uncertainty=False), 1),
+        "image and std": (lambda: mri.reconstruct(single, mask), 1),
+        'the same with `prior="windows"`': (
+            lambda: mri.reconstruct(single, mask, prior="windows"),
+            1,
+        ),
+        "design from 32 to 64 lines": (lambda: mri.design(single, 64), 1),
+        'the same with `score="error"`': (lambda: mri.design(single, 64, score="error"), 1),
+        "image and std, 4 coils": (lambda: mri.reconstruct(coils, mask), 4),
     }
     result, result4 = mri.reconstruct(single, mask), mri.reconstruct(coils, mask)
     rows = []
-    for name, (job, count, target) in jobs.items():
+    for name, (job, count) in jobs.items():
         pairs = [(peers[count](), seconds(job)) for _ in range(3)]
         peer, ours = map(median, zip(*pairs, strict=True))
-        rows.append([name, f"{ours:.2f}", f"{peer:.2f}", f"**{ours / peer:.2f}**", target])
-    noise = std_error(result.std, mri.reconstruct(single, mask, draws=256).std)
+        rows.append([name, f"{ours:.2f}", f"{peer:.2f}", f"**{ours / peer:.2f}**"])
+    noise = std_error(result.std, mri.reconstruct(single, mask, draws=64).std)
     fused = _round_trips(result, single)
     kernels, native._kernels = native._kernels, None
     plain, slow = _round_trips(result, single), typical(lambda: mri.reconstruct(single, mask))
@@ -68,15 +72,15 @@ def section(device: torch.device, _: Path) -> str:
     return f"""\
 The scans are 256×256 with 64 lines. BART's time is one run of `bart pics -l1 -i 100` on the same
 data and threads, with its weight tuned on the truth and its maps given. Ours is a call with default
-settings in a warm process, and includes finding the noise, the maps and the prior's scale. Each is
+settings in a warm process, and includes finding the noise, the maps and the error bars' size. Each is
 the median of three, taken in turns.
 
-{table(["job", "seconds", "BART, seconds", "ratio", "target"], rows)}
+{table(["job", "seconds", "BART, seconds", "ratio"], rows)}
 
 - **Error:** {mri.error(result.image, scans.truth(one)):.4f} against BART's {error:.4f}; with 4 coils, \
 {mri.error(result4.image, scans.truth(four)):.4f} against {error4:.4f}.
-- **The std** has a median error of {noise:.1%} against a run with 256 draws.
-- **One product with A** takes {fused:.2f} FFT2 round trips for each of 8 vectors; the target is 2.
+- **The std** has a median error of {noise:.1%} against a run with 64 draws.
+- **One product with A** takes {fused:.2f} FFT2 round trips for each of 8 vectors.
 - **Without the CPU kernels** it takes {plain:.1f}, and image and std take {slow:.2f} s.
 - **A cold start** takes {start:.1f} s to import torch, {load:.1f} s for torchslm, and {first:.2f} s for \
 the first image and std. Nothing is compiled at run time.

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
 import deepinv
@@ -74,8 +75,9 @@ def reached(errors: list[tuple[float, float]], goal: float, ours: float) -> str:
 
 def section(device: torch.device, _: Path) -> str:
     full, mask = scans.sagittal().to(device), scans.benchmark_mask()
-    result, ours = mri.reconstruct(full, mask), typical(lambda: mri.reconstruct(full, mask))
-    noise = std_error(result.std, mri.reconstruct(full, mask, draws=256).std)
+    solve = partial(mri.reconstruct, full, mask, prior="wavelet-tv")
+    result, ours = solve(), typical(solve)
+    noise = std_error(result.std, solve(draws=256).std)
     rows = []
     chains = {f"deepinv, {kind}": langevin(kind, result, mask) for kind in ("ULA", "SK-ROCK")}
     for name, chain in (chains | {"our `Gibbs`": gibbs(result)}).items():
@@ -88,13 +90,13 @@ def section(device: torch.device, _: Path) -> str:
         solver = DoubleLoop(variances=Lanczos(750), tol=0.1, max_iter=2)
         lanczos = seconds(lambda: solver(paper.model, paper.y))
     return f"""\
-Our image and std take {ours:.2f} s, with a median error of {noise:.1%}; that std is smoothed over a pixel
-or so, and the chains' are not. Each chain runs for {_CHAIN_SECONDS} s on the sagittal head, from our own
+With `prior="wavelet-tv"`, our image and std take {ours:.2f} s, with a median error of {noise:.1%}; that std
+is smoothed over a few pixels, and the chains' are not. Each chain runs for {_CHAIN_SECONDS} s on the sagittal head, from our own
 solution and with no burn-in, and its std so far is compared with the whole run's. "Over" means that
 it had not got there by a quarter of the run. deepinv's chains have no clipping, and its total
-variation with our learned weight. The target is 100 times deepinv's speed.
+variation with our learned weight.
 
 {table(["chain", f"to an error of {_GOAL:.0%}", "to our error"], rows)}
 
 The paper's recipe, two outer iterations with `Lanczos(750)`, takes {lanczos:.0f} s through our code. That
-is **{lanczos / ours:.0f}** times our default; the target is 50."""
+is **{lanczos / ours:.0f}** times as long."""

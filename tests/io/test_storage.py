@@ -149,7 +149,7 @@ def test_results_come_back(tmp_path, make):
 
 def test_files_of_format_1_still_open():
     """These files are never written again. A new format adds files beside them."""
-    same_model(load(STORED / "model-1.pt"), everything())
+    same_model(load(STORED / "model-1.pt"), everything(version=1))
     posterior, solved = load(STORED / "posterior-1.pt"), DoubleLoop(tol=1e-8)(*regression())
     assert (posterior.method, posterior.converged) == ("sampling, 64 draws", True)
     close(posterior.mean, solved.mean, 0.1)

@@ -26,7 +26,7 @@ def parser() -> ArgumentParser:
 
     demo = command("demo", "design a mask for a built-in MR slice, and reconstruct from it")
     demo.add_argument("--out", type=Path, default=Path("out/demo"), help="default: out/demo")
-    demo.set_defaults(lines=64, points=None, center=32, prior="auto", score=SCORES[0])
+    demo.set_defaults(lines=64, points=None, center=32, prior=None, score=SCORES[0])
 
     reconstruct = command("reconstruct", "find an image and its standard deviation")
     add = reconstruct.add_argument
@@ -63,12 +63,11 @@ def parser() -> ArgumentParser:
     add("--rate", type=_positive(float), help="default: 0.001, or 0.005 from scratch")
     add("--hold-out", type=_share, default=0.15, help="the last slices' share, to validate on")
 
-    for sub in (reconstruct, design):
-        sub.add_argument(
-            "--prior",
-            default="auto",
-            help=f"{', '.join(NAMES)}, or a file from `torchslm train` (default: auto)",
-        )
+    priors = f"{', '.join(NAMES)}, or a file from `torchslm train`"
+    reconstruct.add_argument("--prior", default="auto", help=f"{priors} (default: auto)")
+    design.add_argument(
+        "--prior", help=f"{priors} (default: wavelet-tv to design, and auto to report)"
+    )
     for sub in (reconstruct, design, train):
         sub.add_argument("--out", type=Path, required=True, help="the folder for the results")
         _describe_input(sub)

@@ -33,7 +33,7 @@ def run(arguments: Namespace, worker: Worker) -> None:
     total = arguments.points if unit == "points" else arguments.lines
     center = _STARTS[unit] if arguments.center is None else arguments.center
     options = {
-        "prior": arguments.prior,
+        "prior": arguments.prior or "wavelet-tv",
         "score": arguments.score,
         "distributed": worker.distributed,
     }
@@ -57,10 +57,11 @@ def run(arguments: Namespace, worker: Worker) -> None:
     occupied = [index for index, kspace in enumerate(scan.kspace) if bool(kspace.any())]
     shown = one_slice(scan, occupied[len(occupied) // 2])
     truth, designed = fully_sampled_image(shown), selecting(shown, plan.mask)
-    result, summary = reconstruct(folder, designed, truth, prior=arguments.prior)
+    prior = arguments.prior or "auto"
+    result, summary = reconstruct(folder, designed, truth, prior=prior)
     if arguments.command == "demo":
         folder.save_images(designed, result, [])
-    curves = {} if truth is None else design_curves(shown, plan, unit, center, arguments.prior)
+    curves = {} if truth is None else design_curves(shown, plan, unit, center, prior)
     summary |= {"converged": plan.converged and result.converged, "design_seconds": seconds}
     summary |= {unit: total, "center": center, "score": arguments.score}
     summary |= {"order": plan.order.tolist(), f"error_by_{unit}": curves}

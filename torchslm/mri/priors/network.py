@@ -49,6 +49,8 @@ class Network(nn.Module):
         """
         held = Tensor.detach if steady else torch.positive
         view, ndim = _View(data), data.ndim
+        # A stage may do anything to what was measured, so the data must be put back well.
+        cg_steps = 3 if data.scan.trajectory is None else 20
         correction, state = torch.zeros_like(x), None
         for stage, gains in enumerate(self.gains[..., None, None]):
             started, previous = time.perf_counter(), x
@@ -71,7 +73,7 @@ class Network(nn.Module):
             state = self._u_net(hidden if state is None else hidden + self.state_in(state))
             a, b, c, d = view.outward(self.image_out(state * gains[1]) / 4)
             guess = x + fine * torch.complex(a, b) + coarse * torch.complex(c, d)
-            x = data(guess, like(self.log_doubts[stage], x).exp())
+            x = data(guess, like(self.log_doubts[stage], x).exp(), cg_steps)
             correction = x - guess
             data.report(callbacks, stage, previous, x, started)
         assert state is not None

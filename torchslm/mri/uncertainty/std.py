@@ -21,9 +21,9 @@ from torchslm.solvers.results import normal_quantile
 _LEVEL = 0.9
 # The local weights span this range, in variance. A wider one slows the posterior's solves.
 _FAINTEST, _STRONGEST = 0.05, 20
-# Hidden lines lie nearer to measured ones than most missing lines do. This one factor was fitted.
-_SHORTFALL = 1.25
-_OWN = 0.5
+# The two fitted numbers. Hidden lines lie nearer to measured ones than most missing lines do, so
+# they understate the error. Stand-ins understate how much scans differ in the magnitude's share.
+_SHORTFALL, _CONTRAST = 1.55, 1.5
 
 
 @dataclass(frozen=True)
@@ -44,24 +44,26 @@ class ErrorModel:
     def energy(self) -> Tensor:
         """Each item's mean squared complex error in the samples that were not measured."""
         error = Missing.of(self.scan, self.guess.image, self.trial).error
-        return per_item(_SHORTFALL * error, self.scan.ndim)
+        return per_item(error, self.scan.ndim)
 
     @cached_property
     def places(self) -> Tensor:
         """The error's variance at each pixel, over its mean.
 
-        Errors gather at edges, where the prior has filled in most, and where hiding lines changes
-        the image. The geometric mean of those three stds is itself too peaked, like a single draw.
+        Errors gather at edges across the lines, where the prior has filled in most, and where
+        hiding lines changes the image. Each of these is as peaked as a single draw, so their
+        geometric mean is flattened. A prior's own view counts as much as the three together.
         """
         ndim, image = self.scan.ndim, self._image
         data, size = Consistency(self.scan), safe_abs(image)
-        steps = [(size - size.roll(s, a)).square() for a in range(-ndim, 0) for s in (1, -1)]
+        axes = range(-ndim, 0) if data.line_axis is None else [data.line_axis]
+        steps = [(size - size.roll(step, axis)).square() for axis in axes for step in (1, -1)]
         signs = [add_all(steps), abs2(image - data.start * data.scale / self._noise)]
         signs += [] if self._moved is None else [abs2(self._moved)]
         levels = blur(torch.stack(signs), 1.4, ndim).clamp_min(0)
         logs = 0.6 * (levels + 1e-4 * self._mean(levels) + 1e-12).log().mean(0)
         if self.guess.spread is not None:
-            logs = logs.lerp(2 * (self.guess.spread / self._noise).log(), _OWN)
+            logs = logs.lerp(2 * (self.guess.spread / self._noise).log(), 0.5)
         variance = logs.exp()
         return (variance / self._mean(variance)).clamp(_FAINTEST, _STRONGEST)
 
@@ -76,13 +78,13 @@ class ErrorModel:
         shape = shape / self._mean(shape * seen).clamp_min(1e-12)
         # The worse the image, the less it shows of where: whole regions may be missing from it.
         lost = (self.energy / (self._mean(abs2(self._image)) + self.energy + 1) + 1e-12).sqrt()
-        error = self.energy * self._in_magnitude(shape) * (shape + lost * (1 - shape))
-        error = error + self._unlike_rss()
+        size = _SHORTFALL * self.energy * self._in_magnitude(shape) ** _CONTRAST
+        error = size * (shape + lost * (1 - shape))
         # The measured share of the noise is in the image. A full scan has it too, so it cancels in
-        # their difference. Where it can, the std allows for that, and intervals add the noise whole.
+        # their difference. The std allows for that where it can, and intervals do the rest.
         share = per_item(scan.share, ndim)
         variance = share + (error - 2 * share).maximum(error / 5)
-        added = (error + share.maximum(1 - share) - variance).clamp_min(1e-6)
+        added = (error + share.maximum(1 - share) - variance).clamp_min(1e-6) + self._unlike_rss()
         return self._noise * variance.sqrt(), self._noise * added.sqrt()
 
     def _unlike_rss(self) -> Tensor | float:
@@ -96,9 +98,7 @@ class ErrorModel:
         variance, floor = scan.rss_noise.unbind(-scan.ndim - 1)
         power = abs2(self._image)
         own_floor = per_item(scan.share * 2 * (scan.live_coils - 1), scan.ndim)
-        bias = (power + floor + 1).sqrt() - (
-            power + own_floor * scan.keeps_samples + 1
-        ).sqrt()
+        bias = (power + floor + 1).sqrt() - (power + own_floor * scan.keeps_samples + 1).sqrt()
         return (variance - 1).clamp_min(0) + bias.square()
 
     def _in_magnitude(self, shape: Tensor) -> Tensor:
