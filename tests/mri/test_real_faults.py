@@ -10,6 +10,8 @@ import torch
 from benchmarks import bart
 from torchslm import mri
 from torchslm.io import read_array
+from torchslm.mri.calibration.noise import estimate_noise
+from torchslm.mri.data.batch import Scans
 from torchslm.operators import NUFFT
 
 needs_bart = pytest.mark.skipif(not shutil.which("bart"), reason="bart is not installed")
@@ -64,11 +66,28 @@ def test_sixteen_coils_under_a_receivers_filter(read):
     assert 0.8 < coverage(result, rss(kspace)) < 0.97
 
 
+@pytest.mark.parametrize("lines", [166, 41])
+def test_a_receivers_filter_is_seen_through_faint_tissue(read, lines):
+    kspace = read("knee_fatsat.mat")
+    # The rows above the leg, at mid-readout.
+    background = mri.to_image(kspace)[:8, 280:360].real.std().item()
+    mask = mri.masks.variable_density(332, lines, center=lines // 3, power=0)[:, None]
+    assert estimate_noise(Scans.of(kspace, mask)[0]).item() == pytest.approx(background, rel=0.1)
+
+
 @pytest.mark.parametrize(("size", "rate"), [(256, 2), (128, 2), (128, 4), (64, 2), (64, 4)])
 def test_coverage_at_low_rates_and_on_small_matrices(read, size, rate):
     kspace, lines = cropped(read("brain_sagittal.mat"), size), size // rate
     mask = mri.masks.variable_density(size, lines, center=lines // 2, power=4)
     assert 0.84 < coverage(mri.reconstruct(kspace, mask), rss(kspace)) < 0.97
+
+
+@pytest.mark.parametrize("lines", [16, 40])
+def test_coverage_with_coils_under_a_mask_with_no_outer_lines(read, lines):
+    kspace = cropped(mri.to_kspace(read("brain_4coil_images.mat").permute(2, 0, 1)), 128)
+    assert (
+        0.82 < coverage(mri.reconstruct(kspace, mri.masks.low_pass(128, lines)), rss(kspace)) < 0.97
+    )
 
 
 @needs_bart

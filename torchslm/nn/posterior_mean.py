@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from torchslm._tensors import Shape, add_all, like, per_item, ratio, total
+from torchslm._tensors import Shape, add_all, like, per_item, total
 from torchslm.callbacks import Callback
 from torchslm.model import SparseLinearModel, Term
 from torchslm.mri.data.calibrated import Calibrated
@@ -71,10 +71,10 @@ def _left_to_guess(scan: Calibrated, centre: Tensor) -> Tensor:
     A centre can fail by lacking the power that the spectrum calls for, or by misfitting the data.
     """
     own = Missing.of(scan, centre, None)
-    unfilled = ((own.power + 1e-12).sqrt() - (own.filled + 1e-12).sqrt()).square()
+    power, filled = (x.sum(0) + 1e-12 for x in (own.power, own.filled))
     rest = scan.kspace - scan.encoding_at(scan.mask)(centre)
-    misfit = Missing.of(scan.holding(rest), centre, None).power
-    return ratio(unfilled.maximum(misfit), own.power).clamp(0.01, 4)
+    misfit = Missing.of(scan.holding(rest), centre, None).power.sum(0)
+    return ((power.sqrt() - filled.sqrt()).square().maximum(misfit) / power).clamp(0.01, 4)
 
 
 def _adapted(term: Term, scale: Tensor, offset: Tensor | None, local: Tensor | None) -> Term:

@@ -87,16 +87,20 @@ class Rows:
     def is_filtered(self) -> bool:
         """Whether the noise rises from the ends of the readout inwards.
 
-        The outer lines show that, and the inner ones show that it is not tissue which rises.
+        The outer lines show that. Tissue would make them rise too, but its power falls from line to
+        line. Faint tissue may show in the inner half, if it does not in the outer one.
         """
         inner, outer = (median(part.flatten(1)) for part in self.power.tensor_split(2, dim=1))
+        third, fourth = (part.mean((1, 2)) for part in self.power.tensor_split(4, dim=1)[2:])
         steps = []
         for half in torch.arange(len(inner), device=inner.device).tensor_split(2):
             depth = self._depth[half]
             end, further = half[depth < 0.03], half[(depth > 0.045) & (depth < 0.09)]
             if len(end) and len(further):
                 rise = median(outer[further]) / outer[end].mean()
-                is_empty = median(inner[further]) < 1.6 * median(outer[further])
+                is_flat = third[further].mean() < 1.25 * fourth[further].mean()
+                limit = torch.where(is_flat, 3, 1.6)
+                is_empty = median(inner[further]) < limit * median(outer[further])
                 steps.append(is_empty & (rise > 1.4) & (rise < 8))
         return len(steps) == 2 and bool(steps[0] & steps[1])
 

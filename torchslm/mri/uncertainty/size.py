@@ -19,16 +19,19 @@ from torchslm._tensors import abs2, like, per_item, ratio, total
 from torchslm.mri.data.calibrated import Calibrated
 from torchslm.mri.data.grids import grid_radius
 from torchslm.mri.rings import Rings, filled_in
+from torchslm.mri.smoothing import blur
 from torchslm.mri.uncertainty.hidden import Trial
 from torchslm.operators import Coils, Fourier
 
 # However well the spectrum is filled in, the error is at least this share of the other estimate.
 _LEAST_SHARE = 0.5
+# A missing sample is near measured ones if they have this density, within so many samples of it.
+_DENSE, _REACH = 0.15, 4.0
 
 
 @dataclass(frozen=True)
 class Missing:
-    """Each item's power outside the mask, per pixel."""
+    """Each item's power outside the mask, per pixel: ``(2, *batch)``, near samples and far."""
 
     power: Tensor
     filled: Tensor
@@ -38,30 +41,32 @@ class Missing:
 
     @classmethod
     def of(cls, scan: Calibrated, image: Tensor, trial: Trial | None) -> "Missing":
-        bands = _Bands(scan)
+        bands, ndim = _Bands(scan), scan.ndim
         measured = like(scan.firm().trusted, image).squeeze(len(scan.batch)).expand_as(scan.taken)
         power = _power(scan, scan.kspace)
         expected = bands.expected(power, measured)
-        unseen = like(~scan.coverage, image)
-        on_grid = Fourier(scan.shape)(Coils(scan.maps, ndim=scan.ndim)(image))
-        filled = abs2(on_grid / per_item(scan.noise_std, scan.ndim + 1)).sum(-scan.ndim - 1)
+        covered = like(scan.coverage, image)
+        near = (blur(covered, _REACH, ndim) / _DENSE).clamp(0, 1)
+        parts = torch.stack([near, 1 - near]) * (1 - covered) / scan.pixels
+        on_grid = Fourier(scan.shape)(Coils(scan.maps, ndim=ndim)(image))
+        filled = abs2(on_grid / per_item(scan.noise_std, ndim + 1)).sum(-ndim - 1)
         mispredicted = None
         if trial is not None:
             hidden = measured * trial.hidden.squeeze(len(scan.batch))
             residual = scan.kspace - scan.encoding_at(None)(trial.image)
             share = bands.share(_power(scan, residual), power, hidden)
-            mispredicted = total(share * expected * unseen, scan.ndim) / scan.pixels
-        power, filled = (total(x * unseen, scan.ndim) / scan.pixels for x in (expected, filled))
-        return cls(power, filled, mispredicted)
+            mispredicted = total(share * expected * parts, ndim)
+        return cls(total(expected * parts, ndim), total(filled * parts, ndim), mispredicted)
 
     @property
     def error(self) -> Tensor:
-        """The geometric mean of the two estimates."""
+        """Near measured samples, the two estimates' geometric mean. Far from them, the first."""
         unfilled = self.power - self.filled
         if self.mispredicted is None:
-            return unfilled.maximum(_LEAST_SHARE**3 * self.power)
+            return unfilled.maximum(_LEAST_SHARE**3 * self.power).sum(0)
         hidden = self.mispredicted + 1e-12
-        return (hidden * unfilled.maximum(_LEAST_SHARE * hidden)).sqrt()
+        near, far = unfilled.maximum(_LEAST_SHARE * hidden)
+        return (hidden[0] * near).sqrt() + far
 
 
 def _power(scan: Calibrated, samples: Tensor) -> Tensor:

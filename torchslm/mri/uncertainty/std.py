@@ -23,7 +23,7 @@ _LEVEL = 0.9
 _FAINTEST, _STRONGEST = 0.05, 20
 # The two fitted numbers. Hidden lines lie nearer to measured ones than most missing lines do, so
 # they understate the error. Stand-ins understate how much scans differ in the magnitude's share.
-_SHORTFALL, _CONTRAST = 1.55, 1.5
+_SHORTFALL, _CONTRAST = 1.45, 1.5
 
 
 @dataclass(frozen=True)
