@@ -1,4 +1,4 @@
-"""Writing a file so that it is either whole or as it was."""
+"""Writing a file so that it is either whole or as it was, and reading tensors back."""
 
 import io
 import os
@@ -33,3 +33,14 @@ def save_tensors(path: Path, value: Any) -> None:
     torch.save(value, buffer)
     with replacing(path) as partial:
         partial.write_bytes(buffer.getbuffer())
+
+
+def load_tensors(path: str | os.PathLike[str]) -> Any:
+    """What `save_tensors` wrote, on the CPU. No code in the file is run."""
+    if not Path(path).is_file():
+        raise FileNotFoundError(f"{path}: no such file")
+    try:
+        return torch.load(path, "cpu", weights_only=True)
+    # The reader raises all kinds of errors, and its advice is to turn its safety off.
+    except Exception:
+        raise ValueError(f"{path}: is damaged, or holds more than tensors and numbers") from None

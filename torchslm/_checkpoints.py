@@ -64,5 +64,7 @@ def _fingerprint(inputs: Iterable[Any]) -> str:
         digest.update(f"{value.device.type}{value.dtype}{tuple(value.shape)};".encode())
         # Part by part, since a broadcast tensor would be large if it were made dense.
         for part in value if value.ndim > 2 else [value]:
-            digest.update(part.numpy(force=True).tobytes())
+            digest.update(
+                (part.float() if part.dtype == torch.bfloat16 else part).numpy(force=True).tobytes()
+            )
     return digest.hexdigest()[:24]

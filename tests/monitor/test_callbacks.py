@@ -2,6 +2,7 @@ import io
 
 import numpy as np
 import pytest
+import torch
 from PIL import Image
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from torch.utils.tensorboard import SummaryWriter
@@ -92,3 +93,14 @@ def test_tensorboard_shows_what_mri_delivers(tmp_path):
     assert curve == pytest.approx(
         dict(zip((6, 7, 8), [r.error for r in plan.history], strict=True))
     )
+
+
+def test_a_stack_with_unlike_masks_logs_no_wrong_error(tmp_path):
+    kspace = noisy_kspace(20, 20) * torch.tensor([1, 2, 3])[:, None, None, None]
+    lines = line_mask(20).expand(20, 20)
+    with TensorBoard(tmp_path, truth=mri.to_image(kspace[:, 0])) as board:
+        masks = torch.stack([lines, lines.T, lines])[:, None]
+        mri.reconstruct(kspace, masks, uncertainty=False, callbacks=[board])
+    found = events(tmp_path)
+    assert "estimate/error" not in found.Tags()["scalars"]
+    assert found.Scalars("result/error")[0].value < 0.3

@@ -115,3 +115,11 @@ def test_conformal_factor_takes_plain_tensors():
     assert mri.conformal_factor(pairs, list(truths), guarantee=False) == pytest.approx(found)
     with pytest.raises(ValueError, match="a std has shape"):
         mri.conformal_factor((images, stds[0]), truths)
+
+
+@quiet
+def test_a_stack_with_an_empty_slice_and_no_mask():
+    kspace = torch.stack([scan()[0] * MASK, 0 * scan()[0]])
+    result = mri.assess(rss(kspace), kspace, method=lambda k, mask: rss(k))
+    assert result.std[0].all()
+    assert not result.std[1].any()

@@ -202,3 +202,25 @@ def test_a_file_of_weights_and_what_can_go_wrong_with_it(tmp_path):
         path.write_bytes(contents) if isinstance(contents, bytes) else torch.save(contents, path)
         with pytest.raises(ValueError, match=f"p.pt: .*{message}"):
             image(str(path))
+
+
+def test_a_slice_does_not_depend_on_the_orientation_of_its_neighbour():
+    centre = mri.masks.low_pass(48, 10)
+    thinned = MASK & (randn(48, 48) > -0.5) | centre & centre[:, None]
+    together = image(
+        "learned", KSPACE.expand(2, 1, -1, -1), torch.stack([thinned, thinned.T])[:, None]
+    )
+    close(together[1], image("learned", mask=thinned.T), 1e-4)
+
+
+def test_a_module_in_half_precision_that_wants_its_noise_level_as_a_tensor(tmp_path):
+    class Shrink(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.gain = nn.Parameter(torch.ones((), dtype=torch.bfloat16))
+
+        def forward(self, x, sigma):
+            return x * (1 - self.gain * sigma.view(-1, 1, 1, 1))
+
+    found = image(Shrink(), KSPACE.expand(2, 1, -1, -1), checkpoints=tmp_path)
+    assert mri.error(found[1], TRUTH) < 0.8 * ZERO_FILLED

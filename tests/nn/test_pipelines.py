@@ -176,3 +176,11 @@ def test_layers_that_the_first_release_stored_give_the_same_result(prior):
     image, std = layer(stored["kspace"], stored["mask"], noise_std=0.02)
     close(image, stored["image"], 5e-3)
     close(std, stored["std"], 3e-2)
+
+
+def test_zeros_are_data_and_an_empty_batch_has_a_gradient():
+    found = DataConsistency(1.0)(TRUTH[None], 0 * KSPACE, MASK)
+    close(mri.to_kspace(found[0]), mri.to_kspace(TRUTH) / (1 + MASK), 1e-3)
+    centre = TRUTH[None].clone().requires_grad_()
+    Reconstruction()(0 * KSPACE, MASK, center=centre)[0].real.sum().backward()
+    assert not centre.grad.any()

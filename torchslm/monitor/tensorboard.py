@@ -107,7 +107,11 @@ class TensorBoard(Callback):
     def _scalars(self, section: str, values: dict[str, Any], estimate: Tensor | None) -> int:
         step = self._steps[section]
         self._steps[section] += 1
-        if estimate is not None and self._truth is not None:
+        # Slices with unlike masks are solved in groups, which are not announced.
+        is_part = (
+            estimate is not None and self._slices is not None and len(self._slices) > len(estimate)
+        )
+        if estimate is not None and self._truth is not None and not is_part:
             values["error"] = _error(estimate, self._truth_of(estimate))
         for name, value in values.items():
             number = float(value.mean()) if isinstance(value, Tensor) else value

@@ -126,6 +126,8 @@ def _fewer(scans: Scans, kspace: Any, mask: Any) -> tuple[tuple[Tensor, Tensor],
     kspace, slices = as_float(kspace), [scans[index] for index in range(len(scans))]
     hidden = torch.stack([hidden_in(scan).expand(1, *scan.samples) for scan in slices])
     kept = torch.stack([scan.taken[None] for scan in slices]) & ~hidden
+    # A slice with no signal has no samples, but its mask may not be empty.
+    kept |= per_item(~kept.flatten(1).any(1), kept.ndim - 1)
     hidden, kept = (x.reshape(*scans.batch, *x.shape[1:]) for x in (hidden, kept))
     kspace = kspace.where(kept.expand_as(scans.kspace).reshape(kspace.shape), 0)
     if mask is not None:

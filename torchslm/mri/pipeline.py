@@ -38,7 +38,8 @@ class Pipeline:
         groups: dict[object, list[int]] = {}
         for index, scan in enumerate(prepared):
             alone = index if scan.trajectory is not None else None
-            groups.setdefault((scan.coils == 1, scan.line_axis(), alone), []).append(index)
+            kind = (scan.coils == 1, scan.line_axis(), scan.axis_order(), alone)
+            groups.setdefault(kind, []).append(index)
         parts = []
         for indices in groups.values():
             shape = batch if len(groups) == 1 else (len(indices),)

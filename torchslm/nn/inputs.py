@@ -46,7 +46,9 @@ def as_scan(
     kspace = kspace.where(soft != 0, 0)
     require_finite(kspace, "k-space inside the mask")
     if trajectory is None:
-        soft = soft * acquired(kspace, soft != 0, ndim)
+        # An item that is all zero has no padding: its zeros are its data.
+        is_empty = per_item(~flatten(kspace, ndim + 1).ne(0).any(-1), ndim + 1)
+        soft = soft * acquired(kspace, (soft != 0) & ~is_empty, ndim)
     size = soft.detach().abs()
     firm = size > per_item(flatten(size, ndim).amax(-1), ndim) / 2
     scan = Scan(kspace, firm, shape, trajectory, soft=soft)

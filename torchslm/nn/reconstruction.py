@@ -137,8 +137,9 @@ class Reconstruction(Module):
                 maps = found.new_zeros(*scan.batch, *found.shape[1:])
                 maps[occupied], whole = found.detach(), joined(as_float(kspace), pairs)
                 image = image + mask_gradient.worth_of_unmeasured(scan, whole, image, maps)
-        # Every parameter gets a gradient, as `DistributedDataParallel` demands.
-        tie = 0 * like(add_all(p.sum() for p in self.parameters()), std)
+        # Even in an empty batch, all get a gradient, as `DistributedDataParallel` demands.
+        inputs = [x for x in (center, weight, maps) if isinstance(x, Tensor) and x.requires_grad]
+        tie = add_all(like((0 * x).sum().real, std) for x in [*self.parameters(), *inputs])
         image, std = image + tie, std * like(self.log_std, std).exp() + tie
         return torch.view_as_real(image) if pairs else image, std
 

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 
 from torchslm import __version__
-from torchslm._atomic import save_tensors
+from torchslm._atomic import load_tensors, save_tensors
 from torchslm.io.reading import Source
 from torchslm.io.storage.records import decode, encode
 
@@ -26,13 +26,7 @@ def save(value: Any, path: Source) -> None:
 
 def load(path: Source, *, device: torch.device | str = "cpu") -> Any:
     """What `save` stored, with its tensors on `device`. No code in the file is run."""
-    if not Path(path).is_file():
-        raise FileNotFoundError(f"{path}: no such file")
-    try:
-        stored = torch.load(path, "cpu", weights_only=True)
-    # The reader raises all kinds of errors, and its advice is to turn its safety off.
-    except Exception:
-        raise ValueError(f"{path}: is damaged, or holds more than tensors and numbers") from None
+    stored = load_tensors(path)
     if not isinstance(stored, dict) or stored.get("format") != "torchslm":
         raise ValueError(f"{path}: was not written by torchslm.io.save")
     if stored.get("format_version") not in range(1, FORMAT_VERSION + 1):

@@ -107,6 +107,8 @@ class Scans:
         """`indices`, as many at a time as are solved together."""
         budget = _BATCH_SIZES.get(self.kspace.device.type, _BATCH_SIZES["other"])
         size = max(1, budget // (self.coils * math.prod(self.shape)))
+        # Each slice of a trajectory has its own correction for delays.
+        size = size if self.trajectory is None else 1
         return (indices[start : start + size] for start in range(0, len(indices), size))
 
     def within(self, mask: Tensor) -> "Scans":

@@ -105,6 +105,16 @@ class Scan:
         axes = {line_axis(mask) for mask in self.taken.reshape(-1, *self.shape).cpu()}
         return axes.pop() if len(axes) == 1 else None
 
+    def unevenness(self) -> Tensor:
+        """``(ndim, *batch)``: how much the share of measured samples varies along each axis."""
+        covered, axes = like(self.coverage, self.kspace), range(-self.ndim, 0)
+        return torch.stack([covered.mean([a for a in axes if a != b]).var(-1) for b in axes])
+
+    def axis_order(self) -> tuple[int, ...]:
+        """The axes from the readout to the lines. In doubt, the last stays last."""
+        sums = self.unevenness().reshape(self.ndim, -1).sum(1).tolist()
+        return tuple(sorted(range(-self.ndim, 0), key=lambda a: sums[a] * (1 + 2 * (a == -1))))
+
     def gaps(self) -> str:
         """What one Cartesian slice lacks to be fully sampled, or "" if nothing.
 

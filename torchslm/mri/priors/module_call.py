@@ -59,7 +59,7 @@ class ModuleCall:
         for name, (inward, outward) in self._layouts.items():
             given = inward(x)
             try:
-                y = self._module(self._placed(given), *extra)
+                y = self._run(self._placed(given), extra)
             except torch.OutOfMemoryError:
                 raise
             except (RuntimeError, ValueError, TypeError, AssertionError, IndexError) as error:
@@ -77,6 +77,15 @@ class ModuleCall:
             f"the prior {self._name} must return images of the shape that it is given; "
             + "; ".join(failures)
         )
+
+    def _run(self, x: Tensor, extra: list[float]) -> Any:
+        """The noise level is a number, or a tensor if the module needs one."""
+        try:
+            return self._module(x, *extra)
+        except (AttributeError, TypeError):
+            if not extra:
+                raise
+        return self._module(x, x.real.new_full((len(x),), extra[0]))
 
     def _placed(self, x: Tensor) -> Tensor:
         """On the device of the module's weights, and in their precision."""

@@ -106,16 +106,10 @@ class _View:
     """
 
     def __init__(self, data: Consistency) -> None:
-        covered, ndim = like(data.scan.coverage, data.start), data.ndim
-        axes = range(-ndim, 0)
-        # How much the share of measured samples varies along each axis.
-        varying = [covered.mean([a for a in axes if a != axis]).var(-1) for axis in axes]
-        # The pipeline puts slices in one batch only if their lines lie along the same axis.
-        sums = torch.stack([each.sum() for each in varying]).tolist()
-        order = sorted(axes, key=lambda axis: sums[axis] * (1 + 2 * (axis == -1)))
+        ndim, order, varying = data.ndim, data.scan.axis_order(), data.scan.unevenness()
         rows, columns = (per_item(varying[axis], ndim) for axis in order[-2:])
-        self.has_lines = like((rows - columns).abs() > 0.5 * (rows + columns), covered)
-        self._axes, self._order = tuple(axes), tuple(order)
+        self.has_lines = like((rows - columns).abs() > 0.5 * (rows + columns), varying)
+        self._axes, self._order = tuple(range(-ndim, 0)), order
         self._sizes = (*data.scan.batch, *(data.scan.shape[axis] for axis in order))
 
     def inward(self, planes: list[Tensor], reference: Tensor) -> Tensor:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import torch
 
-from torchslm._atomic import save_tensors
+from torchslm._atomic import load_tensors, save_tensors
 from torchslm._version import __version__
 from torchslm.mri.priors.network import Network
 
@@ -22,13 +22,7 @@ def save_network(network: Network, path: Path) -> None:
 
 def load_network(path: str | os.PathLike[str]) -> Network:
     """On the CPU."""
-    if not Path(path).is_file():
-        raise FileNotFoundError(f"{path}: no such file")
-    try:
-        stored = torch.load(path, "cpu", weights_only=True)
-    # The reader raises all kinds of errors, and its advice is to turn its safety off.
-    except Exception:
-        raise ValueError(f"{path}: is damaged, or holds more than tensors and numbers") from None
+    stored = load_tensors(path)
     if not isinstance(stored, dict) or stored.get("format") != FORMAT:
         raise ValueError(
             f"{path}: is not a prior that `torchslm train` wrote; load a network of your own in "

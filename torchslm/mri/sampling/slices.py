@@ -79,11 +79,8 @@ class Training:
         with processes.together():
             for indices in stack.batches([occupied[i] for i in processes.share(len(occupied))]):
                 slices = [calibrate(stack[index], unrolled, shift) for index in indices]
-                # Each slice of a trajectory has its own correction for delays.
-                size = len(slices) if stack.trajectory is None else 1
-                for first in range(0, len(slices), size):
-                    whole = Calibrated.stack(slices[first : first + size], (size,))
-                    self.batches.append(self._start(indices[first : first + size], whole, known))
+                whole = Calibrated.stack(slices, (len(slices),))
+                self.batches.append(self._start(indices, whole, known))
 
     def _start(self, indices: Sequence[int], whole: Calibrated, known: Tensor) -> Batch:
         start, truth, terms = whole.within(known), None, None
