@@ -79,8 +79,9 @@ def assess(
             _misfit(_pasted(x, reduced, ndim), own, scans, hidden) for x in (theirs, reduced)
         ]
         by_trial = ratio(*misfits) * total(_cropped(ours, crop), ndim)
-        # Hidden lines are few, so the trial counts half.
-        change = ratio(by_trial, total(_cropped(variance, crop), ndim)).sqrt().clamp(0.1, 4)
+        # Hidden lines are few, so the trial counts half. It also flatters our own image, whose two
+        # versions share their errors, so it may do little to widen the bars.
+        change = ratio(by_trial, total(_cropped(variance, crop), ndim)).sqrt().clamp(0.1, 1.2)
         variance = variance * per_item(change.where(misfits[1] > 0, 1), ndim)
     return Reconstruction(
         image=given,
