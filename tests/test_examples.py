@@ -24,7 +24,7 @@ from tests.helpers import noisy_kspace
         (tomography, "designed", "random"),
         (active_learning, "active", "random"),
         (learn_mask, "learned", "random"),
-        (learn_trajectory, "learned", "radial"),
+        pytest.param(learn_trajectory, "learned", "radial", marks=pytest.mark.slow),
     ],
 )
 def test_an_example_beats_its_baseline_and_leaves_a_plot(tmp_path, example, ours, baseline):

@@ -102,6 +102,7 @@ def test_bad_input_gets_one_line(capsys, command, message):
     assert np.array_equal(np.load("image.npy"), KSPACE)
 
 
+@pytest.mark.slow
 def test_the_module_exits_with_the_commands_status():
     command = [sys.executable, "-m", "torchslm", "reconstruct", "none.npy", "--out", "out"]
     result = subprocess.run(command, capture_output=True, text=True, check=False)

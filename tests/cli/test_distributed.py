@@ -49,6 +49,7 @@ def command(name, out):
     return f"{COMMANDS[name]} --axes slice,coil,row,col --out {out}/{name}"
 
 
+@pytest.mark.slow
 def test_two_processes_reconstruct_as_one_does(folder):
     printed = torchrun("-m", "torchslm", *command("image", "two").split())
     assert main(command("image", "one").split()) == 0
@@ -58,6 +59,7 @@ def test_two_processes_reconstruct_as_one_does(folder):
     assert json.loads((folder / "two/image/summary.json").read_text())["converged"]
 
 
+@pytest.mark.slow
 def test_two_processes_design_as_one_does_and_fail_together(folder):
     (folder / "script.py").write_text(SCRIPT)
     torchrun("script.py", command("lines", "two"), command("points", "two"))

@@ -37,6 +37,7 @@ def python(script):
 
 
 @pytest.mark.parametrize(("stop", "status"), [(signal.SIGKILL, -9), (signal.SIGINT, 130)])
+@pytest.mark.slow
 def test_a_stopped_design_resumes_to_the_same_result(folder, stop, status):
     # A shell's background jobs start with Ctrl-C ignored.
     script = "import signal, sys; signal.signal(2, signal.default_int_handler)\n"
@@ -54,6 +55,7 @@ def test_a_stopped_design_resumes_to_the_same_result(folder, stop, status):
     assert "checkpoints" not in os.listdir("out")
 
 
+@pytest.mark.slow
 def test_a_full_disk_leaves_the_earlier_results(folder):
     command = "reconstruct k.npy --out out".split()
     assert main(command) == 0
@@ -72,6 +74,7 @@ def test_a_full_disk_leaves_the_earlier_results(folder):
     assert {path: path.read_bytes() for path in folder.glob("out/*.*")} == before
 
 
+@pytest.mark.slow
 def test_a_dead_worker_ends_the_run_with_a_message(folder):
     (folder / "job.py").write_text(
         "import os, sys\nfrom torchslm import cli, _checkpoints\n"
@@ -85,6 +88,7 @@ def test_a_dead_worker_ends_the_run_with_a_message(folder):
         torchrun("job.py")
 
 
+@pytest.mark.slow
 def test_what_is_too_large_is_refused_under_a_cap_on_memory(folder):
     with open("a.npy", "wb") as file:
         np.lib.format.write_array_header_1_0(

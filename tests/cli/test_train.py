@@ -99,6 +99,7 @@ def test_an_interrupted_run_resumes_to_the_same_weights(monkeypatch, capsys):
 
 
 @pytest.mark.filterwarnings("ignore:the prior got worse")
+@pytest.mark.slow
 def test_two_processes_train_one_prior():
     printed = torchrun(
         *"-m torchslm train full.npy --steps 2 --axes slice,row,col --out two".split()

@@ -124,6 +124,7 @@ def test_the_radial_heart_has_no_speckle(read):
 
 
 @pytest.mark.filterwarnings("ignore:the model leaves")
+@pytest.mark.slow
 def test_the_spiral_phantom_has_no_false_bright_spots(data):
     stored = np.load(data / "mri/phantom_spiral_20coil.npz")
     kspace = torch.tensor(stored["kspace"]).cfloat().permute(2, 0, 1)

@@ -37,6 +37,7 @@ def test_the_image_and_its_error_bars(scan):
     assert spearmanr(*blocks).statistic > 0.6
 
 
+@pytest.mark.slow
 def test_a_designed_mask_beats_the_baselines(scan):
     kspace, _, truth = scan
     order = mri.design(kspace, 64).order

@@ -1,3 +1,4 @@
+import pytest
 import torch
 
 from examples.training import learned_prior, self_supervised
@@ -7,6 +8,7 @@ from tests.processes import torchrun
 SMALL = "--size 32 --batch 2 --tests 2".split()
 
 
+@pytest.mark.slow
 def test_two_processes_give_the_gradients_of_one(tmp_path):
     """After one step, Adam's first moment is a tenth of the gradient."""
     arguments = [*SMALL, "--steps", "1", "--out"]

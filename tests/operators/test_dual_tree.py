@@ -55,6 +55,7 @@ def test_only_the_approximation_sees_a_constant():
     assert size[level < 2].max() < 1e-5 < 1 < size[level == 2].mean()
 
 
+@pytest.mark.slow
 def test_importing_leaves_no_stand_in_behind():
     script = (
         "import sys; from torchslm.operators import DualTree; DualTree((8, 8));"

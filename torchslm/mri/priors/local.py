@@ -9,7 +9,7 @@ from torchslm.operators import Differences, Identity, Imag
 from torchslm.potentials import Laplace
 
 # With these weights, an unmeasured sample's variance is about the square of `spread`.
-_PIXELS, _DIFFERENCES, _ACROSS = 0.5, 1.0, 0.5
+_PIXELS, _DIFFERENCES, _ACROSS = 0.25, 0.5, 0.25
 
 
 def local_terms(scan: Calibrated, centre: Tensor, spread: Tensor) -> list[Term]:
