@@ -1,6 +1,22 @@
-"""Refusing the transforms that an iterative solve cannot follow."""
+"""Keeping an iterative solve out of the transforms that cannot follow it."""
+
+import sys
+from collections.abc import Callable
+from functools import wraps
+from typing import Any
 
 import torch
+
+
+def uncompiled(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`torch.compiler.disable`, without the seconds that importing the compiler takes."""
+
+    @wraps(function)
+    def call(*arguments: Any, **options: Any) -> Any:
+        run = torch.compiler.disable(function) if "torch._dynamo" in sys.modules else function
+        return run(*arguments, **options)
+
+    return call
 
 
 def require_eager(module: torch.nn.Module) -> None:

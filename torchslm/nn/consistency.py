@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from torchslm._autocast import full_precision
 from torchslm._checks import ConvergenceWarning, count, tolerance
-from torchslm._eager import require_eager
+from torchslm._eager import require_eager, uncompiled
 from torchslm._module import Module
 from torchslm._tensors import like
 from torchslm.linalg.cg import conjugate_gradients
@@ -38,7 +38,7 @@ class DataConsistency(Module):
         self.log_weight = nn.Parameter(torch.tensor(math.log(weight)))
         self.tol, self.max_iter = tolerance(tol), count(max_iter, "max_iter")
 
-    @torch.compiler.disable
+    @uncompiled
     @full_precision()
     def forward(self, image: Any, kspace: Any, mask: Any = None, maps: Any = None) -> Tensor:
         require_eager(self)

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from torchslm._autocast import full_precision
 from torchslm._checks import require_positive
-from torchslm._eager import require_eager
+from torchslm._eager import require_eager, uncompiled
 from torchslm._module import Module
 from torchslm._tensors import Shape, add_all, as_float, flatten, like, ratio
 from torchslm.model import Term
@@ -81,7 +81,7 @@ class Reconstruction(Module):
         self.log_std = nn.Parameter(torch.zeros(()))
 
     # A solve stops by its data, so there is no one graph to compile.
-    @torch.compiler.disable
+    @uncompiled
     @full_precision()
     def forward(
         self,
