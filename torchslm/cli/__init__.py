@@ -22,10 +22,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = parser().parse_args(argv)
     try:
         # Imported late, so that --help and usage errors need not wait for plotting libraries.
-        from torchslm.cli import design, reconstruct, train
+        from torchslm.cli import design, reconstruct, sequence, train
         from torchslm.cli.worker import working_on
 
-        command = {"reconstruct": reconstruct, "train": train}.get(arguments.command, design)
+        commands = {"reconstruct": reconstruct, "sequence": sequence, "train": train}
+        command = commands.get(arguments.command, design)
         with _plain_messages(), working_on(arguments.device) as worker:
             command.run(arguments, worker)
     except (ValueError, OSError, ImportError) as error:

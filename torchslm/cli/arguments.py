@@ -71,7 +71,50 @@ def parser() -> ArgumentParser:
     for sub in (reconstruct, design, train):
         sub.add_argument("--out", type=Path, required=True, help="the folder for the results")
         _describe_input(sub)
+    summary = "write a mask or spokes as a Pulseq gradient-echo sequence"
+    _describe_sequence(
+        commands.add_parser("sequence", help=summary, description=summary, allow_abbrev=False)
+    )
     return main
+
+
+def _describe_sequence(command: ArgumentParser) -> None:
+    command.set_defaults(device="cpu")
+    add, number, whole = command.add_argument, _positive(float), _positive(int)
+    add("input", type=Path, metavar="MASK", help="a mask, a list of line numbers, or spokes")
+    add("--out", type=Path, required=True, help="the .seq file")
+    add("--fov", type=_fov, required=True, metavar="MM", help="one number, or X,Y; lines are on y")
+    add("--size", type=whole, help="lines of a full scan, for a list; the image's, for spokes")
+    add("--samples", type=whole, help="of each line (default: from the mask, or a square image)")
+    add("--trajectory", type=Path, metavar="FILE", help="the spokes that MASK selects from")
+    add("--volume", action="store_true", help="MASK is a 3-D scan's (partitions, lines)")
+    add("--thickness", type=number, metavar="MM", help="default: 5; a slab has cubic voxels")
+    add = command.add_argument_group("timing").add_argument
+    add("--te", type=number, metavar="MS", help="the echo time (default: the shortest)")
+    add("--tr", type=number, metavar="MS", help="the repetition time (default: the shortest)")
+    add("--flip", type=number, default=10.0, metavar="DEGREES", help="default: 10")
+    add("--dwell", type=number, default=20.0, metavar="US", help="for each sample (default: 20)")
+    add("--pulse", type=number, default=2.0, metavar="MS", help="the excitation's (default: 2)")
+    add("--dummies", type=_count, default=50, help="repetitions before the first (default: 50)")
+    add = command.add_argument_group("the hardware's limits").add_argument
+    add("--max-grad", type=number, default=22.0, metavar="MT/M", help="default: 22")
+    add("--max-slew", type=number, default=100.0, metavar="T/M/S", help="default: 100")
+    for name, default in (("rf-dead", 100), ("rf-ringdown", 30), ("adc-dead", 10)):
+        add(
+            f"--{name}-time", type=_count, default=default, metavar="US", help=f"default: {default}"
+        )
+
+
+def _fov(text: str) -> list[float]:
+    if text.count(",") > 1:
+        raise ArgumentTypeError(f"expected one number or X,Y, got {text!r}")
+    return [_positive(float)(size) for size in text.split(",")]
+
+
+def _count(text: str) -> int:
+    if not text.isdecimal():
+        raise ArgumentTypeError(f"expected a whole number, 0 or more, got {text!r}")
+    return int(text)
 
 
 def _describe_input(command: ArgumentParser) -> None:
