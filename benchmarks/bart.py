@@ -16,7 +16,7 @@ from torch import Tensor
 
 from benchmarks import scans
 from torchslm import io, mri
-from torchslm.io import cfl
+from torchslm.io.formats import cfl
 from torchslm.mri.sampling.masks import central_lines
 
 # Tuning takes half a minute for each case, so its results are kept.

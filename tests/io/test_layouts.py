@@ -8,8 +8,9 @@ import torch
 
 from tests.helpers import close, coil_maps, line_mask, noisy_kspace, randn
 from torchslm import mri
-from torchslm.io import cfl, line_list, read_scan
+from torchslm.io import read_scan
 from torchslm.io.axes import arrange
+from torchslm.io.formats import cfl, line_list
 
 KSPACE, MASK = noisy_kspace(23, 20), line_mask(20)
 LINES = MASK.nonzero()[:, 0].tolist()

@@ -16,7 +16,8 @@ from torchslm._checkpoints import SUFFIX
 from torchslm.callbacks import Callback
 from torchslm.cli.worker import Worker
 from torchslm.design import Plan
-from torchslm.io import ScanFile, npy, write_image, write_mask
+from torchslm.io import ScanFile, write_image, write_mask
+from torchslm.io.formats import npy
 from torchslm.monitor import ProgressBar, TensorBoard
 from torchslm.monitor.report import Report
 

@@ -9,7 +9,7 @@ import torch
 from torch.utils.data import Dataset
 
 from torchslm._tensors import as_tensor
-from torchslm.io import fastmri, hdf5
+from torchslm.io.formats import fastmri, hdf5
 from torchslm.io.reading import Source, locate
 from torchslm.io.scans import ScanFile, read_scan
 from torchslm.mri.data.batch import Scans

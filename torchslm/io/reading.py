@@ -8,10 +8,46 @@ from pathlib import Path
 from torch import Tensor
 
 from torchslm._tensors import as_tensor
-from torchslm.io import cfl, dicom, h5, line_list, mat, nifti, npy, pictures, pt
-from torchslm.io.contents import Contents, FormatError
+from torchslm.io.contents import Contents, FormatError, pick
+from torchslm.io.formats import (
+    cfl,
+    dicom,
+    fastmri,
+    hdf5,
+    ismrmrd,
+    line_list,
+    mat,
+    nifti,
+    npy,
+    pictures,
+    pt,
+)
 
 Source = str | os.PathLike[str]
+
+
+def _read_hdf5(path: Path, key: str | None) -> Contents:
+    """Several formats end in .h5, and only what a file holds tells them apart."""
+    with hdf5.opened(path) as file:
+        if key in (None, "kspace") and fastmri.holds_kspace(file):
+            return fastmri.read(file)
+        if key is None and fastmri.holds_images(file):
+            return fastmri.read_images(file)
+        key = None if key is None else key.strip("/")
+        groups = {n: g for n, g in hdf5.members(file).items() if key in (None, n)}
+        for holds, reader in (
+            (ismrmrd.holds_acquisitions, ismrmrd.read),
+            (ismrmrd.holds_images, ismrmrd.read_images),
+        ):
+            found = {name: group for name, group in groups.items() if holds(group)}
+            if len(found) > 1:
+                pick({name: (*group["data"].shape, 2) for name, group in found.items()}, None)
+            if found:
+                return reader(found.popitem()[1])
+        datasets = hdf5.numeric_datasets(file)
+        name = pick({name: dataset.shape for name, dataset in datasets.items()}, key)
+        return Contents(hdf5.load(datasets[name]))
+
 
 _READERS = {
     suffix: reader
@@ -20,7 +56,7 @@ _READERS = {
         (npy.read_archive, ".npz"),
         (pt.read, ".pt .pth"),
         (mat.read, ".mat"),
-        (h5.read, ".h5 .hdf5 .mrd"),
+        (_read_hdf5, ".h5 .hdf5 .mrd"),
         (cfl.read, ".cfl .hdr"),
         (nifti.read, ".nii .nii.gz"),
         (dicom.read, ".dcm .ima"),

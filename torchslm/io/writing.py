@@ -7,7 +7,7 @@ import numpy as np
 
 from torchslm._atomic import replacing
 from torchslm._tensors import as_tensor
-from torchslm.io import cfl, fastmri, line_list, nifti, npy
+from torchslm.io.formats import cfl, fastmri, line_list, nifti, npy
 from torchslm.io.reading import Source
 
 

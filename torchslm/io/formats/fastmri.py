@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from torchslm import __version__
-from torchslm.io import hdf5
 from torchslm.io.contents import Contents, FormatError
-from torchslm.io.header import Encoding
+from torchslm.io.formats import hdf5
+from torchslm.io.formats.ismrmrd_header import Encoding
 
 FORMAT_VERSION = 1
 

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from torchslm._extras import optional
-from torchslm.io import hdf5
 from torchslm.io.contents import Contents, FormatError, require_size
-from torchslm.io.header import Encoding
+from torchslm.io.formats import hdf5
+from torchslm.io.formats.ismrmrd_header import Encoding
 from torchslm.io.trajectories import in_cycles
 
 _NOT_IMAGING = (

@@ -8,8 +8,8 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 
-from torchslm.io import hdf5
 from torchslm.io.contents import Contents, pick, require_size
+from torchslm.io.formats import hdf5
 
 
 def read(path: Path, key: str | None) -> Contents:
