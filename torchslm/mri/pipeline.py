@@ -9,13 +9,14 @@ from torch import Tensor
 
 from torchslm._tensors import Shape, abs2, per_item, ratio, total
 from torchslm.callbacks import Callback
+from torchslm.mri.calibration.frames import calibrate_frames
 from torchslm.mri.calibration.phase import unit
 from torchslm.mri.calibration.preparation import calibrate
 from torchslm.mri.calibration.virtual_coils import mix
 from torchslm.mri.data.calibrated import Calibrated
 from torchslm.mri.data.scan import Scan
 from torchslm.mri.priors.base import DRAWS, Guess, Prior
-from torchslm.mri.refinement import refined
+from torchslm.mri.refinement import refined, refined_frames
 from torchslm.mri.result import Reconstruction, joined
 from torchslm.mri.uncertainty.hidden import Trial, hidden_samples
 from torchslm.mri.uncertainty.std import ErrorModel
@@ -35,24 +36,40 @@ class Pipeline:
     def solve(self, slices: Sequence[Scan], batch: Shape) -> Reconstruction:
         """Slices that are alike are solved together, and no slice's result depends on another."""
         prepared = [refined(calibrate(scan)) for scan in slices]
+        return self.finished(self._apart(prepared, batch, len(slices)), slices, prepared)
+
+    def solve_frames(self, frames: Sequence[Scan], batch: Shape, at_once: int) -> Reconstruction:
+        """The frames of one slice with one calibration, each by itself, `at_once` at a time."""
+        prepared = refined_frames(calibrate_frames(frames))
+        result = self.finished(self._apart(prepared, batch, at_once), frames, prepared)
+        return result if len(frames) == 1 else replace(result, model=None, y=None, posterior=None)
+
+    def _apart(self, prepared: Sequence[Calibrated], batch: Shape, at_once: int) -> Reconstruction:
         groups: dict[object, list[int]] = {}
         for index, scan in enumerate(prepared):
-            alone = index if scan.trajectory is not None else None
-            kind = (scan.coils == 1, scan.line_axis(), scan.axis_order(), alone)
+            alone = index if scan.trajectory is not None else index // at_once
+            kind = (scan.coils == 1, scan.line_axis(), scan.axis_order(), scan.lacks_centre, alone)
             groups.setdefault(kind, []).append(index)
         parts = []
         for indices in groups.values():
             shape = batch if len(groups) == 1 else (len(indices),)
             scan = Calibrated.stack([prepared[index] for index in indices], shape)
-            parts.append(self._solve(scan))
+            part = self._solve(scan)
+            # Posteriors take far more memory than images, and are not joined.
+            parts.append(part if len(groups) == 1 else replace(part, model=None, posterior=None))
         order = [index for indices in groups.values() for index in indices]
-        result = parts[0] if len(parts) == 1 else joined(parts, order, batch)
+        return parts[0] if len(parts) == 1 else joined(parts, order, batch)
+
+    def finished(
+        self, result: Reconstruction, slices: Sequence[Scan], prepared: Sequence[Calibrated]
+    ) -> Reconstruction:
+        """Tells the callbacks of `result`, and adds its maps."""
         for callback in self.callbacks:
             shape = (len(slices), *slices[0].shape)
             std = None if result.std is None else result.std.reshape(shape)
             callback.on_image(result.image.reshape(shape), std)
         maps = torch.stack([_maps(*pair) for pair in zip(slices, prepared, strict=True)])
-        return replace(result, maps=maps.reshape(*batch, *maps.shape[1:]))
+        return replace(result, maps=maps.reshape(*result.noise_std.shape, *maps.shape[1:]))
 
     def trial(self, scan: Calibrated) -> Trial | None:
         """The prior's image without some of the samples; None if there are none to spare."""

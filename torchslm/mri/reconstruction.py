@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -16,7 +17,7 @@ from torchslm.mri.pipeline import Pipeline
 from torchslm.mri.priors import as_prior
 from torchslm.mri.priors.base import DRAWS
 from torchslm.mri.result import Reconstruction
-from torchslm.mri.stacks import solve_all
+from torchslm.mri.stacks import Solve, solve_all
 from torchslm.solvers.reporting import require_callbacks
 
 
@@ -36,6 +37,9 @@ def reconstruct(
     shape: Sequence[int] | None = None,
     noise_scan: Any = None,
     virtual_coils: int | None = None,
+    reference: Any = None,
+    frames: bool = False,
+    joint: bool = False,
     distributed: bool = False,
     checkpoints: str | os.PathLike[str] | None = None,
     callbacks: Sequence[Callback] = (),
@@ -63,6 +67,14 @@ def reconstruct(
         shape: the image's, for data with a trajectory.
         noise_scan: ``(coils, samples)`` of noise alone, for whitening and the noise level.
         virtual_coils: how many to keep; by default enough for 99.9% of the signal's energy.
+        reference: k-space of a calibration scan, ``(..., coils, H, W)`` on the image's grid, and
+            zero where it was not measured. It may have any contrast, since it serves only to find
+            the maps, and `kspace` then needs no measured centre. Given `maps` come before it.
+        frames: `kspace` is ``(..., frames, coils, H, W)``: echoes or repetitions of each slice,
+            each with its own mask. They share their virtual coils and maps, which come from all of
+            them together. `reference` has no axis for them, and `maps` need none.
+        joint: reconstruct a slice's `frames` as one model, in which they share their edges. This
+            gains most where each frame has a different mask.
         distributed: share the slices among the processes of `torch.distributed`. Each process
             passes the same arguments, and gets the whole result.
         checkpoints: a folder that keeps a stack's finished slices. The same call takes them up.
@@ -73,6 +85,10 @@ def reconstruct(
     torch.Size([16, 16])
     """
     require_callbacks(callbacks)
+    if joint and not frames:
+        raise ValueError(
+            "joint=True needs frames=True, and k-space of shape (..., frames, coils, H, W)"
+        )
     scans = Scans.of(
         kspace,
         mask,
@@ -83,9 +99,14 @@ def reconstruct(
         volume=volume,
         trajectory=trajectory,
         shape=shape,
+        reference=reference,
+        frames=frames,
     )
     draws = count(draws, "draws", 2) if uncertainty else 0
     pipeline = Pipeline(as_prior(prior, len(scans.shape), trajectory is None), draws, callbacks)
-    inputs = [*vars(scans).values(), *pipeline.prior.fingerprint(), draws]
+    inputs = [*vars(scans).values(), *pipeline.prior.fingerprint(), draws, joint]
     kept = Checkpoints(checkpoints if len(scans) > 1 else None, inputs)
-    return solve_all(scans, pipeline.solve, Processes.of(distributed), kept, callbacks, uncertainty)
+    solve: Solve = pipeline.solve
+    if frames:
+        solve = partial(pipeline.solve_frames, at_once=scans.at_once)
+    return solve_all(scans, solve, Processes.of(distributed), kept, callbacks, uncertainty)

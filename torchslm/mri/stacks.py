@@ -22,10 +22,11 @@ def solve_all(
     callbacks: Sequence[Callback] = (),
     with_std: bool = True,
 ) -> Reconstruction:
-    """A slice with no signal gives zeros."""
+    """A slice or a frame with no signal gives zeros."""
     occupied = scans.occupied()
-    if len(scans) == 1:
-        return solve([scans[0]], scans.batch)
+    slices = scans.by_slice(occupied)
+    if len(occupied) == len(scans) and len(slices) == 1:
+        return solve([scans[index] for index in occupied], scans.batch)
 
     shape, real = (len(scans), *scans.shape), scans.kspace.real
     fields = {name: scans.kspace.new_zeros(shape) for name in ("image", "factor")}
@@ -33,7 +34,7 @@ def solve_all(
     fields |= {"noise_std": real.new_zeros(len(scans))}
     fields |= {name: real.new_zeros(shape) for name in ("std", "_noise")} if with_std else {}
     failures = real.new_zeros(())
-    own = [occupied[position] for position in processes.share(len(occupied))]
+    own = [index for position in processes.share(len(slices)) for index in slices[position]]
     with processes.together():
         for indices in scans.batches(own):
             for callback in callbacks:

@@ -10,7 +10,8 @@ from torch import Tensor
 
 from torchslm._checks import batch_over, count, require, require_finite, require_positive
 from torchslm._tensors import as_complex, as_float, flatten, like, per_item
-from torchslm.mri.data.batch import acquired, as_noise_scan, grid_shape, trajectory_shape
+from torchslm.mri.data.batch import acquired
+from torchslm.mri.data.checks import as_noise_scan, grid_shape, trajectory_shape
 from torchslm.mri.data.scan import Scan
 
 

@@ -1,7 +1,7 @@
 """Coil maps by ESPIRiT (Uecker et al., 2014)."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import torch
 from torch import Tensor
@@ -25,31 +25,41 @@ _WORTH_A_SET = 1e-3
 _SURVEY = 32
 
 
-def coil_maps(scan: Scan, centre: Tensor, noise_std: Tensor, sets: int) -> Tensor:
-    """`espirit` for one slice, whose `central_block` is `centre`."""
-    if scan.trajectory is None:
-        return espirit(calibration_block(scan, _SIDE[scan.ndim]), scan.shape, noise_std, sets)
-    return espirit(centre, scan.shape, noise_std, threshold=_FITTED_THRESHOLD)
+def coil_maps(
+    scans: Sequence[Scan], centres: Sequence[Tensor], noise_std: Tensor, sets: int
+) -> Tensor:
+    """`espirit` for scans of one slice, each with its `central_block` among the `centres`."""
+    shape = scans[0].shape
+    if scans[0].trajectory is None:
+        first, *others = (calibration_block(scan, _SIDE[len(shape)]) for scan in scans)
+        return espirit(first, shape, noise_std, sets, others=others)
+    return espirit(centres[0], shape, noise_std, threshold=_FITTED_THRESHOLD, others=centres[1:])
 
 
 def espirit(
-    block: Tensor, shape: Shape, noise_std: Tensor, sets: int = 1, threshold: float = _THRESHOLD
+    block: Tensor,
+    shape: Shape,
+    noise_std: Tensor,
+    sets: int = 1,
+    threshold: float = _THRESHOLD,
+    others: Sequence[Tensor] = (),
 ) -> Tensor:
     """``(sets, coils, *shape)``, from a central block of k-space, ``(coils, *sizes)``.
 
     The first set has unit norm at every pixel. With ``sets=2``, a second follows if the object
     folds over; it is zero elsewhere. Phases are relative to the first coil, which should be the
-    strongest virtual one.
+    strongest virtual one. Blocks of `others` contrasts add to what is known of the coils.
     """
     if min(block.shape[1:]) < _FEWEST:
         raise ValueError(
             f"coil maps need a fully sampled centre of at least {_FEWEST} samples each way, and "
-            f"this one has {tuple(block.shape[1:])}; widen it, pass maps, or check that the "
-            "axes are (coils, H, W)"
+            f"this one has {tuple(block.shape[1:])}; widen it, pass maps or a reference, or check "
+            "that the axes are (coils, H, W)"
         )
     scale = block.abs().max()
     block = block / scale
-    correlation = _kernel_correlation(block, noise_std / scale, threshold)
+    blocks = [block, *(other / scale for other in others)]
+    correlation = _kernel_correlation(blocks, noise_std / scale, threshold)
     if sets > 1 and len(block) > 2 and _is_folded(correlation, block):
         maps = _two_sets(correlation, shape)
     else:
@@ -74,13 +84,14 @@ def _two_sets(correlation: Tensor, shape: Shape) -> Tensor:
     return torch.cat(parts, 1).movedim(-1, 1).contiguous()
 
 
-def _kernel_correlation(block: Tensor, noise_std: Tensor, threshold: float) -> Tensor:
+def _kernel_correlation(blocks: Sequence[Tensor], noise_std: Tensor, threshold: float) -> Tensor:
     """The projection on the patches' subspace, summed by offset: ``(*offsets, coils, coils)``."""
-    coils, ndim = len(block), block.ndim - 1
-    kernel = [min(_KERNEL[ndim], (size + 1) // 2) for size in block.shape[1:]]
+    coils, ndim = len(blocks[0]), blocks[0].ndim - 1
+    sides = [min(block.shape[1 + axis] for block in blocks) for axis in range(ndim)]
+    kernel = [min(_KERNEL[ndim], (side + 1) // 2) for side in sides]
     for axis, width in enumerate(kernel):
-        block = block.unfold(1 + axis, width, 1)
-    patches = block.movedim(0, ndim).reshape(-1, coils, math.prod(kernel))
+        blocks = [block.unfold(1 + axis, width, 1) for block in blocks]
+    patches = torch.cat([x.movedim(0, ndim).reshape(-1, coils, math.prod(kernel)) for x in blocks])
     # A sample that is zero in all coils is a hole, as a spike leaves.
     whole = patches.ne(0).any(1).all(1)
     patches = (patches[whole] if 2 * int(whole.sum()) > len(whole) else patches).flatten(1).T

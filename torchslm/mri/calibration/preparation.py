@@ -1,16 +1,17 @@
 """All that is estimated from one slice before any image is."""
 
 import warnings
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from torchslm._tensors import Shape, abs2, ratio
+from torchslm._tensors import Shape
 from torchslm.mri.calibration.centre import central_block, low_resolution
 from torchslm.mri.calibration.delays import without_delays
 from torchslm.mri.calibration.echo import echo_shift, middle_over_edges, ramp, rolled
-from torchslm.mri.calibration.espirit import coil_maps
 from torchslm.mri.calibration.phase import FEWEST_FOR_PHASE, unit
+from torchslm.mri.calibration.sensitivities import Sensitivities, reference_of
 from torchslm.mri.calibration.spikes import without_spikes
 from torchslm.mri.calibration.virtual_coils import VirtualCoils, mix, resolvable
 from torchslm.mri.data.calibrated import Calibrated
@@ -36,29 +37,40 @@ def calibrate(
     else:
         whole = without_spikes(given)
         whole = without_delays(whole, seen(whole))
-    shift = echo_shift(whole.firm()) if shift is None else shift
+    reference = reference_of(given)
+    shift = centring(whole.firm(), reference) if shift is None else shift
     tracked, whole = rolled(seen(whole), shift), rolled(whole, shift)
     scan = tracked.detached()
     is_plain = as_given and given.noise_scan is None and given.virtual_coils is None
     coils = VirtualCoils.unmixed(scan) if is_plain else VirtualCoils.of(scan)
     block = central_block(tracked if scan.trajectory is None else scan)
-    low = low_resolution(block, scan.shape)
-
-    second = None
+    sets = 1 + (known is None and not as_given and scan.trajectory is None)
     if given.maps is not None:
-        maps = mix(coils.mixing, given.maps)
-        gain = _norm(maps)
-        maps, gain = ratio(maps, gain), ratio(torch.ones_like(gain), gain)
+        found = Sensitivities.given(given.maps, coils)
+    elif reference is not None:
+        found = Sensitivities.of_reference(reference, coils, sets)
     else:
-        maps = low.new_ones(1, *scan.shape)
-        if len(coils.mixing) > 1:
-            may_fold = known is None and not as_given
-            virtual = scan.holding(mix(coils.mixing, scan.kspace))
-            centre = mix(coils.mixing, block.detach())
-            maps, *others = coil_maps(virtual, centre, coils.noise_std, 1 + may_fold)
-            second = others[0] if others else None
-        gain = _gain(low.detach(), maps, coils)
+        found = Sensitivities.estimated([scan], [block.detach()], coils, sets)
+    noise_std = coils.noise_std if given.noise_std is None else resolvable(given.noise_std, scan)
+    result = assembled(whole, block, shift, replace(coils, noise_std=noise_std), found)
+    return replace(result, lacks_centre=reference is not None and not bool(result.has_phase))
 
+
+def centring(scan: Scan, witness: Scan | None) -> Shape:
+    """The shift that centres the echo: that of a `witness`, if `scan` has no sample at its echo."""
+    if witness is not None and scan.trajectory is None:
+        shift = echo_shift(witness)
+        echo = tuple((n // 2 - step) % n for n, step in zip(scan.shape, shift, strict=True))
+        if not bool(scan.taken[echo]):
+            return shift
+    return echo_shift(scan)
+
+
+def assembled(
+    whole: Scan, block: Tensor, shift: Shape, coils: VirtualCoils, found: Sensitivities
+) -> Calibrated:
+    """A scan that was rolled by `shift`, in its virtual coils, with its central `block`'s phase."""
+    low, maps = low_resolution(block, whole.shape), found.maps
     combined = (maps.conj() * mix(coils.mixing, low)).sum(0)
     _check_centring(combined.detach(), shift)
     has_phase = min(block.shape[1:]) >= FEWEST_FOR_PHASE
@@ -72,38 +84,15 @@ def calibrate(
         whole.soft,
         whole.weights,
         maps=maps,
-        noise_std=coils.noise_std if given.noise_std is None else resolvable(given.noise_std, scan),
-        factor=gain * ramp(scan.shape, shift, combined),
+        noise_std=coils.noise_std,
+        factor=found.gain * ramp(whole.shape, shift, combined),
         phase=phase if has_phase else torch.ones_like(phase),
         has_phase=coils.noise_std.new_tensor(has_phase),
-        keeps_samples=all(x is None for x in (given.maps, given.noise_scan, given.trajectory)),
-        rss_noise=_rss_noise(maps, gain, coils) if given.maps is None else None,
-        unmixing=coils.unmixing if given.maps is None else None,
-        second_maps=second,
+        keeps_samples=all(x is None for x in (whole.maps, whole.noise_scan, whole.trajectory)),
+        rss_noise=found.rss_noise,
+        unmixing=found.unmixing,
+        second_maps=found.second_maps,
     )
-
-
-def _gain(low: Tensor, maps: Tensor, coils: VirtualCoils) -> Tensor:
-    """What brings the image to the root sum of squares of the coils as they were measured.
-
-    The second factor makes up for what compression dropped, as the centre's images `low` show it.
-    """
-    gain = _norm(mix(coils.unmixing, maps))
-    if len(coils.mixing) == len(low):
-        return gain
-    low = low / low.abs().max()
-    kept = mix(coils.unmixing @ coils.mixing, low)
-    whole, kept = (abs2(x).sum(0) for x in (low, kept))
-    # Outside the object the quotient would be one of noise.
-    floor = 1e-3 * whole.mean()
-    return gain * ((whole + floor) / (kept + floor)).clamp(0.25, 16).sqrt()
-
-
-def _rss_noise(maps: Tensor, gain: Tensor, coils: VirtualCoils) -> Tensor:
-    own = mix(coils.unmixing, maps)
-    variance = ratio(abs2(mix(coils.colour.mH, own)).sum(0), abs2(own).sum(0))
-    floor = 2 * (abs2(coils.colour).sum() - variance)
-    return ratio(torch.stack([variance, floor]), gain.square())
 
 
 def _check_centring(low: Tensor, shift: Shape) -> None:
@@ -111,8 +100,3 @@ def _check_centring(low: Tensor, shift: Shape) -> None:
     if corner and middle_over_edges(low[None], corner) < 1 / 4:
         message = "k-space has its zero frequency in the corner, and the image looks wrapped; "
         warnings.warn(message + "mri.to_kspace shows the convention", stacklevel=3)
-
-
-def _norm(maps: Tensor) -> Tensor:
-    scale = maps.detach().abs().max()
-    return scale * torch.linalg.vector_norm(ratio(maps, scale), dim=0)

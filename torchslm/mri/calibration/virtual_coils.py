@@ -1,5 +1,6 @@
 """Noise whitening and coil compression. Each is a matrix that mixes the coils."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import torch
@@ -25,8 +26,11 @@ class VirtualCoils:
     """``(coils, live coils)``: turns white noise of that std into the measured coils' noise."""
 
     @classmethod
-    def of(cls, scan: Scan) -> "VirtualCoils":
-        """For one slice. Without a noise scan, the noise in its own background stands in."""
+    def of(cls, scan: Scan, others: Sequence[Scan] = ()) -> "VirtualCoils":
+        """For one slice. Without a noise scan, the noise in its own background stands in.
+
+        Compression also keeps the signal of the slice's `others` frames.
+        """
         live = scan.kspace.flatten(1).any(1)
         keeping = torch.eye(scan.coils, dtype=scan.kspace.dtype, device=live.device)[live]
         scan, noise_std = replace(scan, kspace=scan.kspace[live]), scan.noise_std
@@ -45,7 +49,9 @@ class VirtualCoils:
         noise_std = resolvable(noise_std, scan)
         colour = unmixing = torch.linalg.inv(white)
         if scan.coils > 1:
-            rows = _compression(scan.kspace[:, scan.taken] / noise_std, colour, scan.virtual_coils)
+            more = [mix(white @ keeping, other.kspace[:, other.taken]) for other in others]
+            samples = torch.cat([scan.kspace[:, scan.taken], *more], 1)
+            rows = _compression(samples / noise_std, colour, scan.virtual_coils)
             white, unmixing = rows @ white, colour @ rows.mH
         return cls(white @ keeping, keeping.mT @ unmixing, noise_std, keeping.mT @ colour)
 
@@ -54,6 +60,11 @@ class VirtualCoils:
         eye = torch.eye(scan.coils, dtype=scan.kspace.dtype, device=scan.kspace.device)
         noise_std = estimate_noise(scan) if scan.noise_std is None else scan.noise_std
         return cls(eye, eye, noise_std, eye)
+
+    def noise_of(self, other: Scan) -> Tensor:
+        """The noise level of another scan with these coils, which may have had more averages."""
+        white = other.holding(mix(torch.linalg.pinv(self.colour), other.kspace))
+        return resolvable(estimate_noise(white), white)
 
 
 def resolvable(noise_std: Tensor, scan: Scan) -> Tensor:

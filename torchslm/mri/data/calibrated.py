@@ -37,6 +37,8 @@ class Calibrated(Scan):
     scanner's coils has the first as its variance, and the second as the power of its floor."""
     unmixing: Tensor | None = None
     """For one slice with maps of our own: ``(measured coils, coils)``, back to the scanner's."""
+    lacks_centre: bool = False
+    """Whether other scans gave the maps, and this one has gaps even at the lowest frequencies."""
     second_maps: Tensor | None = None
     """For the part of an object that folds over; zero elsewhere. `refined` merges them in."""
 

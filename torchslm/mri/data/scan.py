@@ -38,6 +38,8 @@ class Scan:
     noise_scan: Tensor | None = None
     """``(coils, samples)`` of noise alone."""
     virtual_coils: int | None = None
+    reference: Tensor | None = None
+    """``(coils, *shape)``: one slice's k-space of any contrast, which serves its maps alone."""
 
     @classmethod
     def of(cls, kspace: Tensor, mask: Tensor, shape: Shape, **known: Any) -> Self:

@@ -14,6 +14,7 @@ from torchslm.mri.calibration.phase import imaginary_share
 from torchslm.mri.data.calibrated import Calibrated
 
 _START_STEPS = 8
+_UNFOLDING_STEPS, _UNFOLDING_DAMPING = 30, 1e-3
 # Errors in the maps would be amplified without limit at a high signal-to-noise ratio.
 _LEAST_DAMPING = 0.01
 
@@ -33,11 +34,15 @@ class Consistency:
             self._spectrum = _density(scan)
             damping = start.real.new_tensor(0.1)
             start = self._solve(scan.encoding.normal, start, damping, _START_STEPS)
+        elif scan.lacks_centre:
+            # No prior can tell the object from its aliases at low frequencies, but the coils can.
+            damping = start.real.new_tensor(_UNFOLDING_DAMPING)
+            start = self._solve(scan.encoding.normal, start, damping, _UNFOLDING_STEPS)
         power = abs2(start).mean(self._axes, keepdim=True)
         size = power.where(power > 0, 1).sqrt()
         self.scale, self._back = peak * size, self._back / size
         self.start = start / size
-        """The zero-filled image, or its like for a trajectory."""
+        """The zero-filled image, or its like for a trajectory or a scan with no centre."""
         self.noise_std = per_item(scan.noise_std, scan.ndim) / self.scale
 
     @cached_property

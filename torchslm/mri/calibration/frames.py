@@ -1,0 +1,119 @@
+"""One calibration for all the frames of a slice: its echoes, repetitions or phases."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchslm._tensors import abs2, add_all, ratio
+from torchslm.mri.calibration.centre import calibration_block, central_block
+from torchslm.mri.calibration.delays import without_delays
+from torchslm.mri.calibration.echo import echo_shift, rolled
+from torchslm.mri.calibration.preparation import assembled, centring
+from torchslm.mri.calibration.sensitivities import Sensitivities, reference_of
+from torchslm.mri.calibration.spikes import without_spikes
+from torchslm.mri.calibration.virtual_coils import VirtualCoils, resolvable
+from torchslm.mri.data.calibrated import Calibrated
+from torchslm.mri.data.scan import Scan
+
+# More frames than this add little to the maps, and each costs time.
+MOST_WITNESSES = 4
+# A frame's own centre serves the maps if it is this wide, or that wide where frames are unlike.
+_AMPLE, _ENOUGH = 16, 5
+# Frames are alike if their mean has this share of their energy, at the samples that they share.
+_ALIKE = 0.97
+
+
+def calibrate_frames(given: Sequence[Scan]) -> list[Calibrated]:
+    """The frames share their virtual coils, maps and trajectory. Echo and noise are their own."""
+    frames = [without_spikes(frame) for frame in given]
+    reference = reference_of(frames[0])
+    if frames[0].trajectory is None:
+        witness = reference or _mean(frames)
+        shifts = [centring(frame, witness) for frame in frames]
+    else:
+        witness = _witnesses(frames)[0]
+        frames = [without_delays(frame, witness) for frame in frames]
+        shifts = [echo_shift(witness)] * len(frames)
+    centred = [rolled(frame, shift) for frame, shift in zip(frames, shifts, strict=True)]
+    fullest = max(centred, key=lambda frame: int(frame.taken.sum()))
+    coils = VirtualCoils.of(fullest, [frame for frame in centred if frame is not fullest])
+    sets, shared = 1 + (fullest.trajectory is None), None
+    if reference is not None:
+        shared = Sensitivities.of_reference(reference, coils, sets)
+    elif fullest.maps is None:
+        scans = [rolled(scan, echo_shift(scan)) for scan in _witnesses(frames)]
+        shared = Sensitivities.estimated(scans, [central_block(x) for x in scans], coils, sets)
+    prepared = []
+    for frame, shift in zip(centred, shifts, strict=True):
+        found = shared if frame.maps is None else Sensitivities.given(frame.maps, coils)
+        assert found is not None
+        own = coils if frame is fullest else replace(coils, noise_std=_noise(frame, coils))
+        result = assembled(frame, central_block(frame), shift, own, found)
+        prepared.append(
+            replace(result, lacks_centre=result.coils > 1 and not bool(result.has_phase))
+        )
+    return prepared
+
+
+def spread_over(count: int) -> list[int]:
+    """The indices of up to `MOST_WITNESSES` frames, evenly among `count`."""
+    number = min(count, MOST_WITNESSES)
+    return [index * count // number for index in range(number)]
+
+
+def _noise(frame: Scan, coils: VirtualCoils) -> Tensor:
+    if frame.noise_std is not None:
+        return resolvable(frame.noise_std, frame)
+    return coils.noise_of(frame) if frame.noise_scan is None else coils.noise_std
+
+
+def _witnesses(frames: Sequence[Scan]) -> list[Scan]:
+    """The scans that show the coils best, the strongest first.
+
+    These are frames with a centre of their own. Failing those it is the frames' mean, which is
+    k-space of one object only as far as they are alike.
+    """
+    widths = [_width(frame) for frame in frames]
+    widest = max(widths)
+    if widest < _AMPLE:
+        mean = _mean(frames)
+        if _width(mean) > widest and (widest < _ENOUGH or _are_alike(frames, mean)):
+            return [mean]
+    own = [
+        frame
+        for frame, width in zip(frames, widths, strict=True)
+        if width >= min(widest, _AMPLE, max(_ENOUGH, widest // 2))
+    ]
+    own = [own[index] for index in spread_over(len(own))]
+    return sorted(own, key=lambda frame: -float(frame.kspace.abs().max()))
+
+
+def _width(scan: Scan) -> int:
+    """The least side of the fully sampled centre, as far as it matters."""
+    scan = rolled(scan, echo_shift(scan))
+    if scan.trajectory is None:
+        return min(calibration_block(scan, _AMPLE).shape[1:])
+    distance = replace(scan, trajectory=None).radius * max(scan.shape)
+    gaps = distance.where(~scan.coverage, _AMPLE)
+    return min(int(2 * gaps.min()), _AMPLE)
+
+
+def _mean(frames: Sequence[Scan]) -> Scan:
+    """At each sample, the mean of the frames that measured it."""
+    counts = add_all(frame.trusted.ne(0).long() for frame in frames)
+    mean = ratio(add_all(frame.kspace for frame in frames), counts)
+    return Scan.of(mean, counts > 0, frames[0].shape, trajectory=frames[0].trajectory)
+
+
+def _are_alike(frames: Sequence[Scan], mean: Scan) -> bool:
+    shared = add_all(frame.mask.long() for frame in frames) > 1
+    scale = mean.kspace.abs().max()
+    kept, whole = add_all(
+        torch.stack(
+            [abs2(x * frame.mask * shared / scale).sum() for x in (mean.kspace, frame.kspace)]
+        )
+        for frame in frames
+    )
+    return bool(kept >= _ALIKE * whole)
