@@ -6,6 +6,7 @@ from torchslm._version import __version__ as __version__
 from torchslm.model import SparseLinearModel, Term
 from torchslm.solvers import (
     ARD,
+    EP,
     MAP,
     ARDEstimate,
     DoubleLoop,
@@ -18,6 +19,7 @@ from torchslm.solvers import (
 
 __all__ = [
     "ARD",
+    "EP",
     "MAP",
     "ARDEstimate",
     "ConvergenceWarning",

@@ -5,7 +5,7 @@ import torch
 
 from tests.helpers import close, imaging, line_mask, randn, regression
 from tests.potentials.catalogue import EVEN, each
-from torchslm import ARD, MAP, DoubleLoop, SparseLinearModel, Term
+from torchslm import ARD, EP, MAP, DoubleLoop, SparseLinearModel, Term
 from torchslm.operators import Identity, Matrix
 from torchslm.potentials import Bernoulli, Laplace
 from torchslm.variances import Exact, Lanczos, Sampling
@@ -15,6 +15,8 @@ SOLVERS = {
     "bound B": DoubleLoop(variances=Exact(), bound="B", tol=5e-2),
     "sampling": DoubleLoop(variances=Sampling(8), tol=1e-2),
     "lanczos": DoubleLoop(variances=Lanczos(128), tol=0.1),
+    "ep": EP(tol=1e-2),
+    "sampled ep": EP(variances=Sampling(8), tol=3e-2),
     "map": MAP(tol=1e-2),
 }
 EACH_SOLVER = pytest.mark.parametrize("solver", SOLVERS.values(), ids=SOLVERS)
@@ -74,7 +76,8 @@ def test_whole_solves_make_no_tensor_on_the_default_device(solver):
 
 
 @pytest.mark.parametrize(
-    "solver", [DoubleLoop(bound="B", tol=0.1), MAP(tol=0.1, nonnegative=True), ARD(tol=0.3)]
+    "solver",
+    [DoubleLoop(bound="B", tol=0.1), EP(tol=0.3), MAP(tol=0.1, nonnegative=True), ARD(tol=0.3)],
 )
 @each(EVEN)
 def test_every_potential_passes_the_device_check_in_inference_mode(potential, solver):

@@ -7,12 +7,13 @@ from tests.helpers import close, imaging, randn, regression
 from tests.potentials.catalogue import EVEN, with_density
 from torchslm import ConvergenceWarning, Gibbs, SparseLinearModel, Term
 from torchslm.operators import Identity, Matrix
-from torchslm.potentials import Sech2
+from torchslm.potentials import Bernoulli, ExponentialPower, Gaussian
+from torchslm.potentials.polya_gamma import polya_gamma
 from torchslm.solvers.diagnostics import diagnose
 
 
 @pytest.mark.parametrize("form", ["scalars", "group", "complex"])
-@with_density({name: EVEN[name] for name in ("laplace", "student", "gaussian")})
+@with_density({name: EVEN[name] for name in ("laplace", "student", "gaussian", "sech2")})
 def test_moments_match_quadrature(potential, density, form):
     matrix, y = np.array([[1.0, -0.6], [0.6, 1.0]]), np.array([1.2, -0.4])
     offset = np.array([0.2, 0.0])
@@ -35,6 +36,32 @@ def test_moments_match_quadrature(potential, density, form):
     assert (np.abs(found.numpy() - mean) < 4 * np.sqrt(variance / count)).all()
     variance = variance.sum(keepdims=True) if form == "complex" else variance
     np.testing.assert_allclose(result.variance.numpy(), variance, rtol=4 * np.sqrt(4 / count))
+    np.testing.assert_allclose(result.std.numpy(), variance**0.5, rtol=2 * np.sqrt(4 / count))
+
+
+def test_logistic_regression_matches_quadrature():
+    features, labels = 2 * randn(9, 2), torch.tensor([1, -1, 1, 1, -1, 1, 1, -1, 1])
+    terms = [Term(Matrix(features), Bernoulli(1.5, labels)), Term(Identity(2), Gaussian(0.7))]
+    result = Gibbs(samples=60, burn_in=20, chains=500)(SparseLinearModel(None, terms), None)
+
+    u = torch.cartesian_prod(*[torch.linspace(-4, 4, 301).double()] * 2)
+    weight = (1.5 * labels * (u @ features.T)).sigmoid().prod(1) * (-0.245 * u**2).sum(1).exp()
+    mean = weight @ u / weight.sum()
+    variance = weight @ (u - mean).square() / weight.sum()
+    count = result.effective_sample_size.min()
+    assert count > 5000
+    assert ((result.mean - mean).abs() < 4 * (variance / count).sqrt()).all()
+    assert ((result.variance / variance - 1).abs() < 4 * (3 / count).sqrt()).all()
+
+
+@pytest.mark.parametrize("shape", [1, 2])
+@pytest.mark.parametrize("c", [0.0, 1.0, 8.0, 300.0])
+def test_polya_gamma_draws_have_the_right_laplace_transform(shape, c):
+    draws = polya_gamma(shape, torch.full((20000,), c), torch.Generator().manual_seed(0)).double()
+    for t in np.array([0.3, 1, 4]) / draws.mean().item():
+        values = (-t * draws).exp()
+        expected = (np.cosh(c / 2) / np.cosh(np.sqrt(c**2 / 4 + t / 2))) ** shape
+        assert abs(values.mean() - expected) < 4 * values.std() / 20000**0.5
 
 
 @pytest.mark.parametrize("correlation", [0.0, 0.8])
@@ -62,5 +89,5 @@ def test_a_short_run_on_a_batch_says_so_and_is_repeatable_on_any_default_device(
 
 
 def test_other_potentials_are_refused():
-    with pytest.raises(ValueError, match="not Sech2"):
-        Gibbs()(*regression(Sech2(1.0)))
+    with pytest.raises(ValueError, match="not ExponentialPower"):
+        Gibbs()(*regression(ExponentialPower(1.0, 1.5)))

@@ -15,7 +15,7 @@ from torchslm.design.candidates import as_candidates
 from torchslm.design.scores import SCORES
 from torchslm.model import SparseLinearModel
 from torchslm.operators import LinearOperator, Stack
-from torchslm.solvers import DoubleLoop, Posterior
+from torchslm.solvers import EP, DoubleLoop, Posterior
 from torchslm.solvers.reporting import require_callbacks
 
 
@@ -42,7 +42,8 @@ class SequentialDesign:
         noise_std: the noise of new measurements; the model's by default.
         score: "information" is log|I + X A⁻¹ Xᵀ/σ²| for a candidate X, which is twice its gain in
             nats. "error" is the expected fall in ‖u − mean‖².
-        solver: refits the posterior from a warm start. Its variances also give the scores.
+        solver: a `DoubleLoop` or an `EP`, which refits the posterior from a warm start. Its
+            variances also give the scores.
         callbacks: told of every round.
 
     `run` drives the loop. An instrument can drive it instead, by `propose` and `observe`:
@@ -68,7 +69,7 @@ class SequentialDesign:
         axis: int = 0,
         noise_std: float | None = None,
         score: str = "information",
-        solver: DoubleLoop | None = None,
+        solver: DoubleLoop | EP | None = None,
         callbacks: Sequence[Callback] = (),
     ) -> None:
         if score not in SCORES:

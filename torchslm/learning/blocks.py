@@ -13,7 +13,7 @@ from torchslm.model import SparseLinearModel
 from torchslm.model.site import Site
 from torchslm.operators import Selection
 from torchslm.potentials.rescaled import rescaled
-from torchslm.solvers import DoubleLoop, Posterior
+from torchslm.solvers import EP, DoubleLoop, Posterior
 
 _GAIN = 0.7
 _LARGEST_STEP = math.log(4)
@@ -27,7 +27,9 @@ class Blocks:
     moves by the ratio of the two, which is MacKay's update.
     """
 
-    def __init__(self, posterior: Posterior, tau: Any, shared: bool, solver: DoubleLoop) -> None:
+    def __init__(
+        self, posterior: Posterior, tau: Any, shared: bool, solver: DoubleLoop | EP
+    ) -> None:
         problem = posterior._covariance.precision.problem
         self.space, self.sites = problem.space, problem.sites
         self.shared, self.solver = shared, solver
@@ -129,10 +131,13 @@ class Blocks:
         """Σ|s|²/γ and Σz/γ over each block of term `index`, at `position` in this posterior."""
         site, labels = self.sites[index], self.labels[index].flatten()
         s, weight = site.coefficients(posterior.mean), site.live / posterior.gamma[position]
+        # An EP factor is not centred on zero, so its pull is not s/γ.
+        forces = posterior._forces
+        pull = site.dot(s, s) * weight if forces is None else site.dot(s, forces[position])
         member = labels[:, None] == torch.arange(self.factors[index].shape[-1], device=s.device)
         fit, spread = (
-            self.pool(flatten(values * weight, site.ndim) @ member.to(weight.dtype))
-            for values in (site.dot(s, s), posterior._z[position])
+            self.pool(flatten(values, site.ndim) @ member.to(weight.dtype))
+            for values in (pull, posterior._z[position] * weight)
         )
         return fit, spread
 

@@ -14,7 +14,7 @@ from torchslm.callbacks import Step
 from torchslm.learning.blocks import Blocks
 from torchslm.learning.monte_carlo import refine
 from torchslm.model import SparseLinearModel
-from torchslm.solvers import DoubleLoop, Posterior
+from torchslm.solvers import EP, DoubleLoop, Posterior
 from torchslm.solvers.reporting import conclude, tolerance_advice
 
 
@@ -38,7 +38,7 @@ def learn(
     noise: bool = True,
     tau: str | Sequence[Any] | None = "scale",
     shared: bool = True,
-    solver: DoubleLoop | None = None,
+    solver: DoubleLoop | EP | None = None,
     tol: float = 0.02,
     max_iter: int = 100,
     gibbs_steps: int = 0,
@@ -56,7 +56,8 @@ def learn(
             a single block, or labels 0, 1, … that broadcast over the term's groups, such as
             ``wavelet.level_map()``.
         shared: fit a batch jointly, as a training set. Otherwise each item gets its own values.
-        solver: refits the posterior from a warm start in each iteration.
+        solver: refits the posterior from a warm start in each iteration. With `EP`, its estimate
+            of log Z takes the place of the bound.
         tol: the relative imbalance of the stationarity conditions at which to stop.
         gibbs_steps: steps of Monte Carlo EM to finish with; 100 or so. Where the data leave single
             coefficients uncertain, the bound favours a Laplace τ that is too small, by up to 30%

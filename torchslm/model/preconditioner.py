@@ -54,6 +54,11 @@ class Preconditioner:
         """M^(1/2) x."""
         return self._multiply(self._values.sqrt(), x)
 
+    def rounding(self, u: Tensor) -> Tensor:
+        """The `norm` that a gradient has merely because `u` is rounded."""
+        scaled = self.root(u)
+        return 4 * self.space.eps * inner(scaled, scaled, self.space.ndim).sqrt()
+
     def log_det(self) -> Tensor:
         return self.space.components * total(self._values.log(), self.space.ndim)
 

@@ -71,13 +71,7 @@ class Site:
     @torch.no_grad()
     def typical(self) -> Tensor:
         """A squared norm on the potential's own scale, where solvers start: x = γ(x)/2."""
-        x = self.potential._typical_guess(self.block.reference.real.new_ones(()))
-        for _ in range(40):
-            gamma = self.potential._width(x).gamma.abs()
-            # A width that overflowed means that x is far out in the tail.
-            x, previous = torch.where(gamma.isfinite(), x.sqrt() * (gamma / 2).sqrt(), x / 1e3), x
-            if bool(((x / previous).log().abs() < 1e-2).all()):
-                break
+        x = self.potential._typical(self.block.reference.real.new_ones(()))
         require(
             x.isfinite() & (x > 0) & self.potential._width(x).gamma.isfinite(),
             f"{type(self.potential).__name__} is not super-Gaussian: g(x) must be decreasing",

@@ -9,6 +9,7 @@ from torchslm._checks import require, require_positive
 from torchslm._module import Module
 from torchslm._tensors import like, per_item
 from torchslm.potentials.bounds import DeterminantBound, Width, implicit_width
+from torchslm.potentials.tilted import Cavity, Tilted
 
 
 class Potential(Module):
@@ -53,11 +54,29 @@ class Potential(Module):
         with torch.inference_mode(False), torch.set_grad_enabled(has_graph):
             x = x.expand_as(self.g(x)).clone(memory_format=torch.contiguous_format)
             second, first = torch.func.grad(derivative, has_aux=True)(x)
-        return Width(-0.5 / first, (-second / first).nan_to_num(0, 0, 0), x)
+            # Near a kink the second derivative overflows. There g is a power of x, whose slope
+            # follows from the first derivative at two points.
+            with torch.no_grad():
+                power = (first / derivative(2 * x)[1]).log2() / x
+        slope = torch.where(second.isfinite(), -second / first, power)
+        return Width(-0.5 / first, slope.nan_to_num(0, 0, 0), x)
 
-    def _typical_guess(self, one: Tensor) -> Tensor:
-        """Where the search for x = γ(x)/2 starts."""
-        return one
+    def _typical(self, one: Tensor) -> Tensor:
+        """The x at which x = γ(x)/2, roughly. Asking whether a search is over stalls a GPU, so this
+        one seldom asks, and a subclass that has a closed form gives it."""
+        x = one
+        for _ in range(4):
+            for _ in range(10):
+                gamma, previous = self._width(x).gamma.abs(), x
+                # A width that overflowed means that x is far out in the tail.
+                x = torch.where(gamma.isfinite(), x.sqrt() * (gamma / 2).sqrt(), x / 1e3)
+            if bool(((x / previous).log().abs() < 0.1).all()):
+                break
+        return x
+
+    def _tilted(self, cavity: Cavity, is_scalar: bool) -> Tilted | None:
+        """The moments that `EP` needs, if they have a closed form."""
+        return None
 
     def _inner_width(self, x: Tensor, bound: DeterminantBound) -> Width:
         """The width that minimises the inner loop's criterion for a squared norm x."""
@@ -83,7 +102,8 @@ class Potential(Module):
     def _draw_gamma(self, x: Tensor, generator: torch.Generator) -> Tensor:
         """Draw the width of a scale mixture, given the squared norm x."""
         raise ValueError(
-            f"Gibbs takes Laplace, StudentT and Gaussian potentials, not {type(self).__name__}"
+            "Gibbs takes Bernoulli, Gaussian, Laplace, Sech2 and StudentT potentials, "
+            f"not {type(self).__name__}"
         )
 
     def _tangent(self, x: Tensor, floor: Tensor) -> tuple[Tensor, Tensor]:

@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
@@ -10,7 +11,7 @@ from torchslm._checks import require
 from torchslm._tensors import like
 from torchslm.potentials.base import ScaledPotential
 from torchslm.potentials.bounds import Width
-from torchslm.potentials.cosh import cosh_width, log_cosh_of_root
+from torchslm.potentials.cosh import cosh_gamma, cosh_typical, cosh_width, log_cosh_of_root
 
 
 class Bernoulli(ScaledPotential):
@@ -44,3 +45,9 @@ class Bernoulli(ScaledPotential):
 
     def _width(self, x: Tensor) -> Width:
         return cosh_width(x, self._tau(x) / 2, 1)
+
+    def _typical(self, one: Tensor) -> Tensor:
+        return cosh_typical(self._tau(one) / 2, 1)
+
+    def _draw_gamma(self, x: Tensor, generator: torch.Generator) -> Tensor:
+        return cosh_gamma(x, self._tau(x) / 2, 1, generator)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchslm.potentials.bounds import Width
+from torchslm.potentials.polya_gamma import polya_gamma
 
 # Below this v², four terms of a series are exact to double precision.
 _SERIES = 1e-4
@@ -34,3 +35,13 @@ def cosh_width(x: Tensor, rate: Tensor, power: float) -> Width:
     closed = (1 - 2 * v / (2 * v).sinh()) / (2 * q)
     is_small = q < torch.finfo(x.dtype).eps ** 0.2
     return Width(gamma, rate.square() * torch.where(is_small, series, closed), x)
+
+
+def cosh_typical(rate: Tensor, power: int) -> Tensor:
+    """The x at which x = γ(x)/2, where v·tanh v = 1/(2·power)."""
+    return ({1: 0.7717, 2: 0.5218}[power] / rate).square()
+
+
+def cosh_gamma(x: Tensor, rate: Tensor, power: int, generator: torch.Generator) -> Tensor:
+    """Draw the width of cosh(rate·√x)^(−power), as a scale mixture of Gaussians."""
+    return 1 / (4 * rate.square() * polya_gamma(power, 2 * rate * x.sqrt(), generator))

@@ -38,5 +38,9 @@ class ExponentialPower(ScaledPotential):
         gamma = (tau * x.sqrt()) ** (2 - power) / (power * tau.square())
         return Width(gamma, (1 - power / 2) / x, x)
 
+    def _typical(self, one: Tensor) -> Tensor:
+        power = like(self.power, one)
+        return (2 * power) ** (-2 / power) / self._tau(one).square()
+
     def _is_log_concave(self, typical: Tensor) -> bool:
         return bool((self.power >= 1).all())

@@ -10,6 +10,7 @@ from torchslm._checks import require_positive
 from torchslm._tensors import like
 from torchslm.potentials.base import Potential
 from torchslm.potentials.bounds import Width
+from torchslm.potentials.tilted import Cavity, Tilted
 
 
 class Mixture(Potential):
@@ -61,6 +62,21 @@ class Mixture(Potential):
         relative = precisions / precision[..., None]
         spread = (share * (relative - 1) * (relative - 1)).sum(-1)
         return Width(1 / precision, (share * relative * slopes).sum(-1) + precision * spread / 2, x)
+
+    def _tilted(self, cavity: Cavity, is_scalar: bool) -> Tilted | None:
+        """A mixture of the components' tilted densities, unless it is raised to a fraction."""
+        each = [component._tilted(cavity, is_scalar) for component in self.components]
+        parts = [part for part in each if part is not None]
+        if cavity.fraction != 1 or len(parts) < len(each):
+            return None
+        logs = self._weighted(part.log_mean for part in parts)
+        _, means, variances, forces, weights = map(_stack, zip(*parts, strict=True))
+        share = logs.softmax(-1)
+        mean, force = (share * means).sum(-1), (share * forces).sum(-1)
+        apart = (means - mean[..., None]) / cavity.size[..., None]
+        variance = (share * (variances + apart * (means - mean[..., None]))).sum(-1)
+        product = (share * (weights * variances + apart * (forces - force[..., None]))).sum(-1)
+        return Tilted(logs.logsumexp(-1), mean, variance, force, product / variance)
 
     def _is_log_concave(self, typical: Tensor) -> bool:
         """Mixtures rarely are, and components on distant scales would escape a numerical check."""

@@ -1,10 +1,17 @@
 """The squared hyperbolic secant potential."""
 
+import torch
 from torch import Tensor
 
 from torchslm.potentials.base import ScaledPotential
 from torchslm.potentials.bounds import Width
-from torchslm.potentials.cosh import cosh_width, log_cosh, log_cosh_of_root
+from torchslm.potentials.cosh import (
+    cosh_gamma,
+    cosh_typical,
+    cosh_width,
+    log_cosh,
+    log_cosh_of_root,
+)
 
 
 class Sech2(ScaledPotential):
@@ -18,3 +25,9 @@ class Sech2(ScaledPotential):
 
     def _width(self, x: Tensor) -> Width:
         return cosh_width(x, self._tau(x), 2)
+
+    def _typical(self, one: Tensor) -> Tensor:
+        return cosh_typical(self._tau(one), 2)
+
+    def _draw_gamma(self, x: Tensor, generator: torch.Generator) -> Tensor:
+        return cosh_gamma(x, self._tau(x), 2, generator)

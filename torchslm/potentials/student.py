@@ -45,6 +45,10 @@ class StudentT(ScaledPotential):
         alpha, power = self._constants(x)
         return Width((alpha + x) / power, 1 / (alpha + x), x)
 
+    def _typical(self, one: Tensor) -> Tensor:
+        alpha, power = self._constants(one)
+        return alpha / (2 * power - 1)
+
     def _inner_width(self, x: Tensor, bound: DeterminantBound) -> Width:
         """The appendix's split h = h∩ + h∪, with h∩ replaced by its tangent at the last γ."""
         alpha, power = self._constants(x)

@@ -20,8 +20,9 @@ from torchslm.solvers.gradients.posterior import PosteriorGradient
 from torchslm.solvers.newton import InnerSolution, minimise
 from torchslm.solvers.reporting import Log, require_callbacks
 from torchslm.solvers.results import Estimate, Posterior
+from torchslm.solvers.start import start_from
 from torchslm.variances.automatic import estimator_for, require_estimator
-from torchslm.variances.base import Covariance, Estimator
+from torchslm.variances.base import Estimator
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -88,10 +89,10 @@ class DoubleLoop:
         frozen: Tensor | None = None,
     ) -> Posterior:
         """The `frozen` items are already solved in `init`, and stay as they are."""
-        problem, log = Problem(model, y), Log(self.callbacks)
+        problem, log = Problem(model, y), Log(self.callbacks, "DoubleLoop")
         require_full_rank(problem)
         estimator = estimator_for(self.variances, problem.space)
-        u, z, widths, covariance = _start(problem, init)
+        u, z, widths, covariance = start_from(problem, init)
         done = problem.space.for_items(False) if frozen is None else frozen
         change = problem.space.for_items(0.0 if isinstance(init, Posterior) else 0.5)
         inner = InnerSolution(u, [], widths, change, 0, 0)
@@ -106,35 +107,17 @@ class DoubleLoop:
             z = covariance.z
             change = _gamma_change(problem, inner, z)
             residual = change.maximum(inner.residual)
-            log.record(inner, covariance, change)
+            h, prior_fit = _bound_parts(problem, inner)
+            log.record(u, covariance, h, prior_fit, change, inner.steps, inner.cg_steps)
             done = ~(residual > self.tol) | log.stalled
             if bool(done.all()):
                 break
         assert covariance is not None
-        return log.posterior(inner, covariance, estimator, residual, self.tol)
+        fit = -(h + prior_fit) / 2
+        return log.posterior(u, widths, covariance, estimator, residual, self.tol, fit)
 
     def _inner_tol(self, change: Tensor) -> Tensor:
         return (change.clamp_max(0.5) / 5).clamp_min(self.tol)
-
-
-def _start(
-    problem: Problem, init: Posterior | Estimate | None
-) -> tuple[Tensor, list[Tensor], list[Width], Covariance | None]:
-    space, sites = problem.space, problem.sites
-    shapes = [(*space.batch, *site.grouping.shape) for site in sites]
-    if init is None or isinstance(init, Estimate):
-        z = [site.typical.expand(shape) for site, shape in zip(sites, shapes, strict=True)]
-        widths = [site.potential._width(x) for site, x in zip(sites, z, strict=True)]
-        u = space.zeros() if init is None else problem.adopt(init.mean.detach())
-        return u, z, widths, None
-    if not isinstance(init, Posterior):
-        raise TypeError(f"init must be a Posterior or an Estimate, got {type(init).__name__}")
-    u = problem.adopt(init.mean.detach())
-    if [gamma.shape for gamma in init.gamma] != shapes:
-        raise ValueError("init comes from a model with other terms or groups")
-    real = space.reference.real
-    widths = [Width(*(part.to(real) for part in width)) for width in init._widths]
-    return u, [z.to(real) for z in init._z], widths, init._covariance
 
 
 def _refit(
@@ -142,6 +125,12 @@ def _refit(
 ) -> list[DeterminantBound]:
     terms = zip(problem.sites, z, widths, strict=True)
     return [site.bound(kind, variances, width) for site, variances, width in terms]
+
+
+def _bound_parts(problem: Problem, inner: InnerSolution) -> tuple[Tensor, Tensor]:
+    terms = zip(problem.sites, inner.coefficients, inner.widths, strict=True)
+    h, prior_fit = zip(*(site.bound_parts(s, width) for site, s, width in terms), strict=True)
+    return add_all(h), add_all(prior_fit)
 
 
 def _gamma_change(problem: Problem, inner: InnerSolution, z: list[Tensor]) -> Tensor:

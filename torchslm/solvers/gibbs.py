@@ -1,4 +1,4 @@
-"""Markov chain Monte Carlo, to check the variational approximation."""
+"""Markov chain Monte Carlo, to check the Gaussian approximations."""
 
 import time
 from collections.abc import Sequence
@@ -27,10 +27,11 @@ _MAX_CG_STEPS = 2000
 
 @dataclass(frozen=True, kw_only=True)
 class Gibbs:
-    """Draws from the exact posterior of a model with Laplace, Student's t and Gaussian potentials.
+    """Draws from the exact posterior of a model whose potentials are scale mixtures of Gaussians.
 
-    Each is a scale mixture of Gaussians. The sampler alternates between the widths γ given u, and u
-    given γ, which is the same Gaussian draw that `Sampling` makes. It keeps all draws in memory.
+    Those are `Bernoulli`, `Gaussian`, `Laplace`, `Sech2` and `StudentT`. The sampler alternates
+    between the widths γ given u, and u given γ, which is the same Gaussian draw that `Sampling`
+    makes. It keeps all draws in memory.
 
     Args:
         samples: draws kept from each chain.

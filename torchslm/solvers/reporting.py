@@ -10,13 +10,13 @@ import torch
 from torch import Tensor
 
 from torchslm._checks import ConvergenceWarning
-from torchslm._tensors import add_all
 from torchslm.callbacks import Callback, Iteration
-from torchslm.solvers.newton import InnerSolution
+from torchslm.potentials.bounds import Width
 from torchslm.solvers.results import Posterior
 from torchslm.variances.base import Covariance, Estimator
 
-_PATIENCE = 10
+# EP does not descend on any criterion, so it may wander for longer and still arrive.
+_PATIENCE = {"DoubleLoop": 10, "EP": 40}
 
 
 def require_callbacks(callbacks: Any) -> None:
@@ -54,21 +54,24 @@ def tolerance_advice(
 
 
 class Log:
-    """The history of one run of `DoubleLoop`."""
+    """The history of one run of `DoubleLoop` or `EP`."""
 
-    def __init__(self, callbacks: Sequence[Callback]) -> None:
-        self.callbacks = callbacks
+    def __init__(self, callbacks: Sequence[Callback], solver: str) -> None:
+        self.callbacks, self.solver = callbacks, solver
         self.history: list[Iteration] = []
         self._clock = time.perf_counter()
 
-    def record(self, inner: InnerSolution, covariance: Covariance, change: Tensor) -> None:
-        problem = covariance.precision.problem
-        parts = [
-            site.bound_parts(s, width)
-            for site, s, width in zip(problem.sites, inner.coefficients, inner.widths, strict=True)
-        ]
-        h, prior_fit = (add_all(part) for part in zip(*parts, strict=True))
-        data_fit = problem.misfit(inner.u)
+    def record(
+        self,
+        u: Tensor,
+        covariance: Covariance,
+        h: Tensor,
+        prior_fit: Tensor,
+        change: Tensor,
+        newton_steps: int,
+        cg_steps: int,
+    ) -> None:
+        data_fit = covariance.precision.problem.misfit(u)
         iteration = Iteration(
             index=len(self.history),
             phi=covariance.log_det + h + data_fit + prior_fit,
@@ -77,34 +80,37 @@ class Log:
             data_fit=data_fit,
             prior_fit=prior_fit,
             gamma_change=change,
-            newton_steps=inner.steps,
-            cg_steps=inner.cg_steps,
+            newton_steps=newton_steps,
+            cg_steps=cg_steps,
             variance_steps=covariance.steps,
             seconds=time.perf_counter() - self._clock,
             log_det_method=covariance.log_det_method,
         )
         self.history.append(iteration)
         for callback in self.callbacks:
-            callback.on_iteration(iteration, inner.u, covariance.diagonal)
+            callback.on_iteration(iteration, u, covariance.diagonal)
         self._clock = time.perf_counter()
 
     @property
     def stalled(self) -> Tensor:
         """The items whose φ and change in γ have both stopped reaching new lows."""
         marks = torch.stack([torch.stack([i.phi, i.gamma_change]) for i in self.history])
-        return (len(marks) - 1 - marks.argmin(0)).amin(0) >= _PATIENCE
+        return (len(marks) - 1 - marks.argmin(0)).amin(0) >= _PATIENCE[self.solver]
 
     def posterior(
         self,
-        inner: InnerSolution,
+        u: Tensor,
+        widths: list[Width],
         covariance: Covariance,
         estimator: Estimator,
         residual: Tensor,
         tol: float,
+        log_terms: Tensor,
+        forces: list[Tensor] | None = None,
     ) -> Posterior:
+        """`log_terms` is the log of the terms' Gaussian stand-ins at the mean `u`."""
         problem, space = covariance.precision.problem, covariance.space
-        last = self.history[-1]
-        log_fit = (space.size * math.log(2 * math.pi) - last.h - last.data_fit - last.prior_fit) / 2
+        log_fit = log_terms + (space.size * math.log(2 * math.pi) - self.history[-1].data_fit) / 2
         if problem.likelihood is not None:
             log_fit = log_fit + problem.likelihood.log_normaliser()
         converged = (residual <= tol) & covariance.converged
@@ -114,17 +120,20 @@ class Log:
                 f"it stalled at a residual of {float(residual.max()):.2g}, with tol {tol:.2g}; "
                 "raise tol, use double precision, or use more accurate variances"
             )
+        if forces is not None:
+            advice += "; a smaller fraction or more damping steadies EP"
         return Posterior(
-            mean=inner.u,
+            mean=u,
             variance=covariance.diagonal,
-            gamma=tuple(width.gamma for width in inner.widths),
-            converged=conclude(self.callbacks, converged, "DoubleLoop", len(self.history), advice),
+            gamma=tuple(width.gamma for width in widths),
+            converged=conclude(self.callbacks, converged, self.solver, len(self.history), advice),
             converged_items=converged,
             method=covariance.method,
             history=tuple(self.history),
             _z=covariance.z,
-            _widths=inner.widths,
+            _widths=widths,
             _covariance=covariance,
             _estimator=estimator,
             _log_fit=log_fit,
+            _forces=forces,
         )

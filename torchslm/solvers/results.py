@@ -51,10 +51,10 @@ def normal_quantile(level: float) -> float:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Posterior(Prediction):
-    """The Gaussian N(mean, A⁻¹) that `DoubleLoop` found. `variance` is E|u − mean|²."""
+    """The Gaussian N(mean, A⁻¹) of `DoubleLoop` or `EP`. `variance` is E|u − mean|²."""
 
     gamma: tuple[Tensor, ...]
-    """For each term, the width of each group's Gaussian bound."""
+    """For each term, the width of each group's Gaussian bound, or of its factor under `EP`."""
     converged: bool
     """Whether every item met the tolerance."""
     converged_items: Tensor
@@ -68,10 +68,15 @@ class Posterior(Prediction):
     _log_fit: Tensor = field(repr=False)
     """`log_partition` without its −log|A|/2."""
     _tracked: Problem | None = field(default=None, repr=False)
+    _forces: list[Tensor] | None = field(default=None, repr=False)
+    """Under `EP`, the gradient of each term's Gaussian penalty at the mean."""
 
     @property
     def log_partition(self) -> Tensor:
-        """The lower bound on log Z of each item, with the potentials unnormalised."""
+        """log Z of each item, with the potentials unnormalised.
+
+        `DoubleLoop` gives a lower bound, and `EP` an estimate.
+        """
         with torch.no_grad():
             log_det = self._covariance.best_log_det
         value = self._log_fit - log_det / 2
@@ -163,3 +168,7 @@ class Samples:
     converged: bool
     """Whether every R-hat is at most 1.1, and every draw was solved for."""
     converged_items: Tensor
+
+    @property
+    def std(self) -> Tensor:
+        return self.variance.sqrt()

@@ -28,6 +28,7 @@ def state_of(posterior: Posterior) -> dict[str, Any]:
         "widths": [width._asdict() for width in posterior._widths],
         "z": posterior._z,
         "log_fit": posterior._log_fit,
+        "forces": posterior._forces,
         "converged_items": posterior.converged_items,
         "history": [dict(vars(iteration)) for iteration in posterior.history],
         "estimator": kind.__name__,
@@ -58,6 +59,7 @@ def restored(model: SparseLinearModel, y: Any, state: dict[str, Any]) -> Posteri
         _covariance=covariance,
         _estimator=estimator,
         _log_fit=state["log_fit"],
+        _forces=state.get("forces"),
     )
 
 

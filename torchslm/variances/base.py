@@ -37,6 +37,8 @@ class Covariance(ABC):
     log_det: Tensor
     log_det_method = "exact"
     is_sampled = False
+    is_factored = False
+    """Whether `solve` is direct."""
     steps = 0
 
     def __init__(self, precision: Precision) -> None:

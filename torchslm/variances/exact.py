@@ -27,6 +27,7 @@ class Exact(Estimator):
 
 class Cholesky(Covariance):
     method = "exact (Cholesky)"
+    is_factored = True
 
     def __init__(self, precision: Precision) -> None:
         super().__init__(precision)

@@ -24,6 +24,7 @@ class Woodbury(Covariance):
     """A⁻¹ = Γ^(1/2) (I + GᵀG)⁻¹ Γ^(1/2), with G = XΓ^(1/2)/σ = U S V, in O(n m²) time."""
 
     method = "exact (Woodbury)"
+    is_factored = True
 
     def __init__(self, precision: Precision) -> None:
         super().__init__(precision)
