@@ -90,6 +90,7 @@ def assembled(
         has_phase=coils.noise_std.new_tensor(has_phase),
         keeps_samples=all(x is None for x in (whole.maps, whole.noise_scan, whole.trajectory)),
         rss_noise=found.rss_noise,
+        mixing=coils.mixing,
         unmixing=found.unmixing,
         second_maps=found.second_maps,
     )

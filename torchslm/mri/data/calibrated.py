@@ -13,7 +13,7 @@ from torchslm.model import SparseLinearModel, Term
 from torchslm.mri.data.scan import Scan
 from torchslm.operators import Coils, LinearOperator
 
-_PER_SLICE = ("trajectory", "unmixing", "second_maps")
+_PER_SLICE = ("trajectory", "mixing", "unmixing", "second_maps")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,6 +35,8 @@ class Calibrated(Scan):
     rss_noise: Tensor | None = None
     """``(*batch, 2, *shape)``, in units of u's noise variance. The root sum of squares of the
     scanner's coils has the first as its variance, and the second as the power of its floor."""
+    mixing: Tensor | None = None
+    """For one slice: ``(coils, measured coils)``, from the scanner's coils to these."""
     unmixing: Tensor | None = None
     """For one slice with maps of our own: ``(measured coils, coils)``, back to the scanner's."""
     lacks_centre: bool = False
@@ -48,7 +50,7 @@ class Calibrated(Scan):
         if any(scan.weights is not None for scan in scans):
             one = scans[0].noise_std.new_ones((1,) * scans[0].mask.ndim)
             scans = [replace(scan, weights=one) if scan.weights is None else scan for scan in scans]
-        joined: dict[str, Any] = {"unmixing": None, "second_maps": None}
+        joined: dict[str, Any] = {"mixing": None, "unmixing": None, "second_maps": None}
         for name in (field.name for field in fields(cls) if field.name not in _PER_SLICE):
             parts = [getattr(scan, name) for scan in scans]
             if name in ("kspace", "maps"):
