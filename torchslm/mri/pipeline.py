@@ -17,7 +17,7 @@ from torchslm.mri.data.calibrated import Calibrated
 from torchslm.mri.data.scan import Scan
 from torchslm.mri.priors.base import DRAWS, Guess, Prior
 from torchslm.mri.refinement import refined, refined_frames
-from torchslm.mri.result import Reconstruction, joined
+from torchslm.mri.result import Reconstruction, joined, reshaped
 from torchslm.mri.uncertainty.hidden import Trial, hidden_samples
 from torchslm.mri.uncertainty.std import ErrorModel
 from torchslm.solvers.state import problem_of
@@ -36,13 +36,23 @@ class Pipeline:
     def solve(self, slices: Sequence[Scan], batch: Shape) -> Reconstruction:
         """Slices that are alike are solved together, and no slice's result depends on another."""
         prepared = [refined(calibrate(scan)) for scan in slices]
-        return self.finished(self._apart(prepared, batch, len(slices)), slices, prepared)
+        return self._finished(self._apart(prepared, batch, len(slices)), slices, prepared)
 
     def solve_frames(self, frames: Sequence[Scan], batch: Shape, at_once: int) -> Reconstruction:
         """The frames of one slice with one calibration, each by itself, `at_once` at a time."""
         prepared = refined_frames(calibrate_frames(frames))
-        result = self.finished(self._apart(prepared, batch, at_once), frames, prepared)
+        result = self._finished(self._apart(prepared, batch, at_once), frames, prepared)
         return result if len(frames) == 1 else replace(result, model=None, y=None, posterior=None)
+
+    def solve_jointly(self, frames: Sequence[Scan], batch: Shape) -> Reconstruction:
+        """The frames of one slice as one model."""
+        prepared = refined_frames(calibrate_frames(frames))
+        scan = replace(
+            Calibrated.stack(prepared, (len(frames),)),
+            joint=len(frames) > 1,
+            lacks_centre=any(frame.lacks_centre for frame in prepared),
+        )
+        return self._finished(reshaped(self._solve(scan), batch), frames, prepared)
 
     def _apart(self, prepared: Sequence[Calibrated], batch: Shape, at_once: int) -> Reconstruction:
         groups: dict[object, list[int]] = {}
@@ -60,7 +70,7 @@ class Pipeline:
         order = [index for indices in groups.values() for index in indices]
         return parts[0] if len(parts) == 1 else joined(parts, order, batch)
 
-    def finished(
+    def _finished(
         self, result: Reconstruction, slices: Sequence[Scan], prepared: Sequence[Calibrated]
     ) -> Reconstruction:
         """Tells the callbacks of `result`, and adds its maps."""

@@ -108,5 +108,6 @@ def reconstruct(
     kept = Checkpoints(checkpoints if len(scans) > 1 else None, inputs)
     solve: Solve = pipeline.solve
     if frames:
-        solve = partial(pipeline.solve_frames, at_once=scans.at_once)
+        apart = partial(pipeline.solve_frames, at_once=scans.at_once)
+        solve = pipeline.solve_jointly if joint else apart
     return solve_all(scans, solve, Processes.of(distributed), kept, callbacks, uncertainty)

@@ -1,7 +1,7 @@
 """What a reconstruction returns."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
@@ -20,7 +20,7 @@ class Reconstruction:
     """Images are ``(..., H, W)`` or ``(..., D, H, W)``, in the data's own units.
 
     `model`, `y` and `posterior` take far more memory than the images, so they are kept only for a
-    single slice or volume. For a stack they are None.
+    single slice or volume, or for its frames if they are joint. For a stack they are None.
     """
 
     image: Tensor
@@ -74,3 +74,11 @@ def joined(parts: Sequence[Reconstruction], order: Sequence[int], batch: Shape) 
             values = torch.cat([getattr(part, name) for part in parts])
             tensors[name] = values[places.to(values.device)].reshape((*batch, *values.shape[1:]))
     return Reconstruction(converged=all(part.converged for part in parts), **tensors)
+
+
+def reshaped(result: Reconstruction, batch: Shape) -> Reconstruction:
+    """A result with one batch axis, with the axes `batch` in its place. Its model is unchanged."""
+    found = {name: getattr(result, name) for name in PER_SLICE}
+    return replace(
+        result, **{n: x.reshape(*batch, *x.shape[1:]) for n, x in found.items() if x is not None}
+    )

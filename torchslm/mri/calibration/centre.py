@@ -20,7 +20,7 @@ def central_block(scan: Scan) -> Tensor:
     """One slice's k-space as ``(coils, *odd sizes)``, symmetric about the zero frequency."""
     if scan.trajectory is not None:
         return _fitted_block(scan, scan.trajectory)
-    return scan.kspace[_box(scan.shape, _measured_reach(scan.taken.cpu()))]
+    return scan.kspace[box(scan.shape, _measured_reach(scan.taken.cpu()))]
 
 
 def calibration_block(scan: Scan, side: int) -> Tensor:
@@ -30,33 +30,34 @@ def calibration_block(scan: Scan, side: int) -> Tensor:
     an edge of the measured centre.
     """
     mask = scan.taken.cpu()
-    box = [[size // 2, size // 2 + 1] for size in mask.shape]
+    edges = [[size // 2, size // 2 + 1] for size in mask.shape]
     for _ in range(side):
         for axis, end in itertools.product(range(mask.ndim), (0, 1)):
-            wider = [list(ends) for ends in box]
+            wider = [list(ends) for ends in edges]
             wider[axis][end] += 1 if end else -1
             start, stop = wider[axis]
             block = mask[tuple(slice(*ends) for ends in wider)]
             fits = start >= 0 and stop <= mask.shape[axis] and stop - start <= side
             if fits and _is_whole(block):
-                box = wider
-    return scan.kspace[(slice(None), *(slice(*ends) for ends in box))]
+                edges = wider
+    return scan.kspace[(slice(None), *(slice(*ends) for ends in edges))]
 
 
 def low_resolution(block: Tensor, shape: Shape) -> Tensor:
     """The coils' images from a central block, under a Hann window."""
     reach = [(size - 1) // 2 for size in block.shape[1:]]
-    block = block[_box(tuple(block.shape[1:]), reach)]
+    block = block[box(tuple(block.shape[1:]), reach)]
     window = block.real.new_ones(())
     for r in reach:
         k = torch.arange(-r, r + 1, dtype=window.dtype, device=block.device)
         window = window[..., None] * (torch.pi / 2 * k / (r + 1)).cos().square()
     kspace = block.new_zeros(len(block), *shape)
-    kspace[_box(shape, reach)] = block * window
+    kspace[box(shape, reach)] = block * window
     return Fourier(shape).adjoint(kspace)
 
 
-def _box(shape: Shape, reach: list[int]) -> tuple:
+def box(shape: Shape, reach: list[int]) -> tuple:
+    """The index of the samples within `reach` of the centre."""
     return (..., *(slice(n // 2 - r, n // 2 + r + 1) for n, r in zip(shape, reach, strict=True)))
 
 
@@ -65,7 +66,7 @@ def _measured_reach(mask: Tensor) -> list[int]:
     for _ in range(max(limits)):
         for axis, limit in enumerate(limits):
             wider = [r + (other == axis) for other, r in enumerate(reach)]
-            if wider[axis] <= limit and _is_whole(mask[_box(mask.shape, wider)]):
+            if wider[axis] <= limit and _is_whole(mask[box(mask.shape, wider)]):
                 reach = wider
     return reach
 
@@ -99,4 +100,4 @@ def _fitted_block(scan: Scan, trajectory: Tensor) -> Tensor:
         rtol=1e-4,
         max_iter=100,
     ).value
-    return scale * Fourier(small)(images)[_box(small, [min(reach, (n - 1) // 2) for n in small])]
+    return scale * Fourier(small)(images)[box(small, [min(reach, (n - 1) // 2) for n in small])]

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchslm._tensors import abs2, add_all, ratio
-from torchslm.mri.calibration.centre import calibration_block, central_block
+from torchslm.mri.calibration.centre import box, calibration_block, central_block
 from torchslm.mri.calibration.delays import without_delays
 from torchslm.mri.calibration.echo import echo_shift, rolled
 from torchslm.mri.calibration.preparation import assembled, centring
@@ -21,7 +21,7 @@ from torchslm.mri.data.scan import Scan
 MOST_WITNESSES = 4
 # A frame's own centre serves the maps if it is this wide, or that wide where frames are unlike.
 _AMPLE, _ENOUGH = 16, 5
-# Frames are alike if their mean has this share of their energy, at the samples that they share.
+# Frames are alike if their mean has this share of their energy in the centre.
 _ALIKE = 0.97
 
 
@@ -34,7 +34,12 @@ def calibrate_frames(given: Sequence[Scan]) -> list[Calibrated]:
         shifts = [centring(frame, witness) for frame in frames]
     else:
         witness = _witnesses(frames)[0]
-        frames = [without_delays(frame, witness) for frame in frames]
+        stacked = frames[0].holding(torch.stack([frame.kspace for frame in frames]))
+        moved = without_delays(stacked, witness)
+        frames = [
+            replace(frame, kspace=kspace, trajectory=moved.trajectory)
+            for frame, kspace in zip(frames, moved.kspace, strict=True)
+        ]
         shifts = [echo_shift(witness)] * len(frames)
     centred = [rolled(frame, shift) for frame, shift in zip(frames, shifts, strict=True)]
     fullest = max(centred, key=lambda frame: int(frame.taken.sum()))
@@ -77,16 +82,13 @@ def _witnesses(frames: Sequence[Scan]) -> list[Scan]:
     """
     widths = [_width(frame) for frame in frames]
     widest = max(widths)
+    least = min(widest, max(_ENOUGH, widest // 2))
+    own = [frame for frame, width in zip(frames, widths, strict=True) if width >= least]
+    own = [own[index] for index in spread_over(len(own))]
     if widest < _AMPLE:
         mean = _mean(frames)
-        if _width(mean) > widest and (widest < _ENOUGH or _are_alike(frames, mean)):
+        if _width(mean) > widest and (widest < _ENOUGH or _are_alike(own, mean)):
             return [mean]
-    own = [
-        frame
-        for frame, width in zip(frames, widths, strict=True)
-        if width >= min(widest, _AMPLE, max(_ENOUGH, widest // 2))
-    ]
-    own = [own[index] for index in spread_over(len(own))]
     return sorted(own, key=lambda frame: -float(frame.kspace.abs().max()))
 
 
@@ -108,12 +110,12 @@ def _mean(frames: Sequence[Scan]) -> Scan:
 
 
 def _are_alike(frames: Sequence[Scan], mean: Scan) -> bool:
-    shared = add_all(frame.mask.long() for frame in frames) > 1
-    scale = mean.kspace.abs().max()
-    kept, whole = add_all(
-        torch.stack(
-            [abs2(x * frame.mask * shared / scale).sum() for x in (mean.kspace, frame.kspace)]
-        )
-        for frame in frames
-    )
-    return bool(kept >= _ALIKE * whole)
+    """Whether frames that each have a centre agree in it."""
+    shift = echo_shift(mean)
+    blocks = [central_block(rolled(frame, shift)) for frame in frames]
+    reach = [
+        min(_ENOUGH, *sizes) // 2 for sizes in zip(*(x.shape[1:] for x in blocks), strict=True)
+    ]
+    centres = torch.stack([x[box(tuple(x.shape[1:]), reach)] for x in blocks])
+    centres = centres / centres.abs().max()
+    return bool(abs2(centres.mean(0)).mean() >= _ALIKE * abs2(centres).mean())

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchslm._tensors import Shape, per_item
 from torchslm.model import SparseLinearModel, Term
+from torchslm.mri.data.joint import joint_model
 from torchslm.mri.data.scan import Scan
 from torchslm.operators import Coils, LinearOperator
 
@@ -41,6 +42,8 @@ class Calibrated(Scan):
     """For one slice with maps of our own: ``(measured coils, coils)``, back to the scanner's."""
     lacks_centre: bool = False
     """Whether other scans gave the maps, and this one has gaps even at the lowest frequencies."""
+    joint: bool = False
+    """Whether the batch is the frames of one slice, which priors and `model` tie together."""
     second_maps: Tensor | None = None
     """For the part of an object that folds over; zero elsewhere. `refined` merges them in."""
 
@@ -75,7 +78,7 @@ class Calibrated(Scan):
 
     def model(self, terms: list[Term]) -> SparseLinearModel:
         noise_std = per_item(self.noise_std, 1 + len(self.samples))
-        return SparseLinearModel(self.encoding, terms, noise_std)
+        return (joint_model if self.joint else SparseLinearModel)(self.encoding, terms, noise_std)
 
     def turned(self, phase: Tensor) -> Self:
         """The same scan, for an unknown that has `phase` taken out of it."""

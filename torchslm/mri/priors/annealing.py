@@ -7,11 +7,12 @@ import torch
 from torch import Tensor
 
 from torchslm.callbacks import Callback
-from torchslm.mri.priors import shrinkage
+from torchslm.mri.priors import across_frames, shrinkage
 from torchslm.mri.priors.consistency import Consistency
 from torchslm.operators import WindowedFourier
 
-_LARGE, _SMALL = 32, 16
+_LARGE, _SMALL, _TINY = 32, 16, 8
+_PLANES = ((-2, -1), (-3, -1), (-3, -2))
 _MOMENTUM = 0.8
 _CG_STEPS = 2
 # Thresholds over the windows' own: for the edges of the image, and for those of its magnitude.
@@ -20,13 +21,16 @@ _EDGES, _MAGNITUDE_EDGES = 0.6, 1.1
 _FIRST = 0.55
 # The last threshold is this share of the noise, or that of the root mean square if it is more.
 _OF_NOISE, _OF_IMAGE = 0.5, 0.004
+# The same for joint frames: the last threshold, and those of the parts, edges and magnitudes.
+_JOINT_OF_NOISE, _JOINT_PARTS, _JOINT_EDGES, _JOINT_MAGNITUDES = 0.3, 0.5, 0.75, 0.3
 # Steps of these irrational sizes spread the windows' offsets evenly.
 _STRIDES = (0.7549, 0.5698)
 
 
 def anneal(data: Consistency, steps: int, callbacks: Sequence[Callback] = ()) -> Tensor:
     """The image, in units of `data.scale`. The threshold falls from about that to the noise."""
-    last = (_OF_NOISE * data.noise_std).clamp(_OF_IMAGE, _FIRST)
+    of_noise = _JOINT_OF_NOISE if data.scan.joint else _OF_NOISE
+    last = (of_noise * data.noise_std).clamp(_OF_IMAGE, _FIRST)
     x = ahead = data.start
     for step in range(steps):
         started = time.perf_counter()
@@ -39,21 +43,37 @@ def anneal(data: Consistency, steps: int, callbacks: Sequence[Callback] = ()) ->
 
 
 def improved(data: Consistency, x: Tensor, threshold: Tensor, step: int) -> Tensor:
-    """`x` after one shrinkage, with the data put back. `step` chooses the windows.
+    """`x` after one shrinkage, with the data put back. `step` chooses the windows."""
+    shrink = shrunk_jointly if data.scan.joint else _shrunk
+    return data(shrink(x, data, step, threshold), threshold, _CG_STEPS)
 
-    A volume is shrunk in planes, which take the three orientations in turn.
-    """
-    axes = [(-2, -1), (-3, -1), (-3, -2)][step % 3]
+
+def _shrunk(x: Tensor, data: Consistency, step: int, threshold: Tensor) -> Tensor:
+    frame = _windows(data, step, _SMALL if step % 2 else _LARGE)
+    if step % 2:
+        x = shrinkage.parts(x, frame, threshold, data.imaginary_share)
+    else:
+        x = shrinkage.spectra(x, frame, threshold)
+    x = shrinkage.edges(x, frame.axes, _EDGES * threshold)
+    return shrinkage.magnitude_edges(x, frame.axes, _MAGNITUDE_EDGES * threshold)
+
+
+def shrunk_jointly(x: Tensor, data: Consistency, step: int, threshold: Tensor) -> Tensor:
+    """One step's shrinkage of a slice's frames. Unlike ones still gain from their phase."""
+    frame, tiny = _windows(data, step, _SMALL), _windows(data, step, _TINY)
+    if step % 2:
+        x = shrinkage.parts(x, frame, _JOINT_PARTS * threshold, data.imaginary_share)
+    x = across_frames.spectra(x, tiny if step % 2 else frame, threshold)
+    x = shrinkage.edges(x, frame.axes, _JOINT_EDGES * threshold, joint=True)
+    x = across_frames.magnitudes(x, tiny, _JOINT_MAGNITUDES * threshold)
+    return shrinkage.magnitude_edges(x, frame.axes, _MAGNITUDE_EDGES * threshold, joint=True)
+
+
+def _windows(data: Consistency, step: int, size: int) -> WindowedFourier:
+    """A volume is shrunk in planes, which take the three orientations in turn."""
+    axes = _PLANES[step % len(_PLANES)]
     if data.ndim == 2:
         # The lines' axis comes last, so that a transposed scan gives the transposed image.
         axes = (-1, -2) if data.line_axis == -2 else (-2, -1)
     offset = [int(step * stride % 1 * _LARGE / 2) for stride in _STRIDES]
-    if step % 2:
-        frame = WindowedFourier(data.scan.shape, _SMALL, axes=axes, offset=offset)
-        x = shrinkage.parts(x, frame, threshold, data.imaginary_share)
-    else:
-        frame = WindowedFourier(data.scan.shape, _LARGE, axes=axes, offset=offset)
-        x = shrinkage.spectra(x, frame, threshold)
-    x = shrinkage.edges(x, axes, _EDGES * threshold)
-    x = shrinkage.magnitude_edges(x, axes, _MAGNITUDE_EDGES * threshold)
-    return data(x, threshold, _CG_STEPS)
+    return WindowedFourier(data.scan.shape, size, axes=axes, offset=offset)

@@ -21,6 +21,8 @@ _START_STEPS = 20
 # The network's share of the image. The windows' image keeps the rest: their errors differ, and the
 # windows' does not depend on how like the training data a scan is.
 _TRUST = 0.75
+# The network sees one frame at a time, so the windows count for more where frames are joint.
+_JOINT_STEPS, _JOINT_TRUST = 28, 0.55
 
 
 class Learned(Prior):
@@ -34,7 +36,8 @@ class Learned(Prior):
         network = _shipped(device) if self._network is None else self._network
         if network.gains.device != device:
             network = deepcopy(network).to(device)
-        start = anneal(data, _START_STEPS)
+        steps, trust = (_JOINT_STEPS, _JOINT_TRUST) if scan.joint else (_START_STEPS, _TRUST)
+        start = anneal(data, steps)
         if scan.weights is not None:
             data, weighted = Consistency(_evened(scan, scan.weights)), data
             start = start * (weighted.scale / data.scale)
@@ -43,7 +46,7 @@ class Learned(Prior):
             callback.on_end()
         if not bool(image.isfinite().all()):
             raise ValueError("the learned prior gave NaN or infinite values; check its weights")
-        return Guess.of(start.lerp(image, _TRUST) * data.scale, scan.ndim, spread[0] * data.scale)
+        return Guess.of(start.lerp(image, trust) * data.scale, scan.ndim, spread[0] * data.scale)
 
     def fingerprint(self) -> list[object]:
         network = _shipped(torch.device("cpu")) if self._network is None else self._network

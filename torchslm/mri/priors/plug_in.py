@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torchslm._tensors import abs2, choose, total
 from torchslm.callbacks import Callback
 from torchslm.mri.data.calibrated import Calibrated
-from torchslm.mri.priors.annealing import anneal
+from torchslm.mri.priors.annealing import anneal, shrunk_jointly
 from torchslm.mri.priors.base import Guess, Prior
 from torchslm.mri.priors.consistency import Consistency
 from torchslm.mri.priors.module_call import ModuleCall
@@ -56,15 +56,15 @@ class PlugIn(Prior):
         for step in range(_DENOISING_STEPS):
             started = time.perf_counter()
             level = _FIRST * (last / _FIRST) ** (step / (_DENOISING_STEPS - 1))
-            new = data(self._call(ahead, data.ndim, level), level)
+            new = data(_tied(self._call(ahead, data.ndim, level), data, step, level), level)
             data.report(callbacks, step, x, new, started)
             x, ahead = new, torch.lerp(x, new, 1.5)
         return x
 
     def _repeated(self, data: Consistency) -> Iterator[Tensor]:
         x, doubt = data.start, torch.full_like(data.noise_std, _DOUBT)
-        for _ in range(_MOST_CALLS):
-            x = data(self._call(x, data.ndim, None), doubt, 8)
+        for step in range(_MOST_CALLS):
+            x = data(_tied(self._call(x, data.ndim, None), data, step, doubt), doubt, 8)
             yield x
 
     @torch.no_grad()
@@ -79,6 +79,11 @@ class PlugIn(Prior):
             for x in self._repeated(data)
         ]
         return 1 + torch.stack(misfits).argmin(0)
+
+
+def _tied(x: Tensor, data: Consistency, step: int, level: Tensor) -> Tensor:
+    """The module sees one frame at a time, so joint frames are shrunk together after it."""
+    return shrunk_jointly(x, data, step, level) if data.scan.joint else x
 
 
 def _like_samples(data: Consistency, scan: Calibrated) -> Tensor:

@@ -19,8 +19,8 @@ _POOLING = 0.15
 def spectra(x: Tensor, frame: WindowedFourier, threshold: Tensor) -> Tensor:
     """Shrink the patches' complex spectra, which assumes nothing about the phase."""
     coefficients = frame(x)
-    gain = _gain(pooled(abs2(coefficients)), per_item(threshold, 2))
-    return frame.adjoint(_scaled(coefficients, gain))
+    kept = gain(pooled(abs2(coefficients)), per_item(threshold, 2))
+    return frame.adjoint(_scaled(coefficients, kept))
 
 
 def parts(x: Tensor, frame: WindowedFourier, threshold: Tensor, share: Tensor) -> Tensor:
@@ -41,30 +41,36 @@ def parts(x: Tensor, frame: WindowedFourier, threshold: Tensor, share: Tensor) -
         (patches.imag, threshold * per_item(share, 2) ** -0.4),
     ):
         coefficients = torch.fft.rfft2(part, norm="ortho")
-        gain = _gain(pooled(abs2(coefficients)), t)
-        shrunk.append(torch.fft.irfft2(_scaled(coefficients, gain), part.shape[-2:], norm="ortho"))
+        kept = gain(pooled(abs2(coefficients)), t)
+        shrunk.append(torch.fft.irfft2(_scaled(coefficients, kept), part.shape[-2:], norm="ortho"))
     return frame._joined(torch.complex(*shrunk) * turn)
 
 
-def edges(x: Tensor, axes: tuple[int, ...], threshold: Tensor) -> Tensor:
-    """Shrink the three Haar details of every 2×2 block together, which keeps edges sharp."""
+def edges(x: Tensor, axes: tuple[int, ...], threshold: Tensor, joint: bool = False) -> Tensor:
+    """Shrink the three Haar details of every 2×2 block together, which keeps edges sharp.
+
+    If `joint`, the first axis counts frames, and half of a block's energy is their mean.
+    """
     first, second = axes
     beside = x.roll(-1, second)
     sums, differences = x + beside, x - beside
     below = differences.roll(-1, first)
     down, across, diagonal = sums - sums.roll(-1, first), differences + below, differences - below
-    removed = (1 - _gain(abs2(down) + abs2(across) + abs2(diagonal), 2 * threshold)) / 16
-    removed = removed.to(x.dtype)
+    energy = abs2(down) + abs2(across) + abs2(diagonal)
+    energy = energy.lerp(energy.mean(0), 0.5) if joint else energy
+    removed = ((1 - gain(energy, 2 * threshold)) / 16).to(x.dtype)
     down, across, diagonal = down * removed, across * removed, diagonal * removed
     sums = down - down.roll(1, first)
     differences = across + diagonal + (across - diagonal).roll(1, first)
     return x - (sums + differences + (sums - differences).roll(1, second))
 
 
-def magnitude_edges(x: Tensor, axes: tuple[int, ...], threshold: Tensor) -> Tensor:
+def magnitude_edges(
+    x: Tensor, axes: tuple[int, ...], threshold: Tensor, joint: bool = False
+) -> Tensor:
     """`edges` on the magnitude alone, which is often flat where the phase jumps or wraps."""
     size = safe_abs(x)
-    return _scaled(x, edges(size, axes, threshold) / size)
+    return _scaled(x, edges(size, axes, threshold, joint) / size)
 
 
 def pooled(energy: Tensor) -> Tensor:
@@ -81,10 +87,11 @@ def pooled(energy: Tensor) -> Tensor:
     return whole @ (energy @ half)
 
 
-def _gain(energy: Tensor, threshold: Tensor) -> Tensor:
+def gain(energy: Tensor, threshold: Tensor) -> Tensor:
+    """The share of itself that a coefficient keeps."""
     square = threshold.square()
     return 1 - square / energy.maximum(square)
 
 
-def _scaled(coefficients: Tensor, gain: Tensor) -> Tensor:
-    return coefficients * as_complex(gain)
+def _scaled(coefficients: Tensor, factor: Tensor) -> Tensor:
+    return coefficients * as_complex(factor)

@@ -1,0 +1,57 @@
+"""An operator whose last batch axis becomes part of the item."""
+
+from typing import Any
+
+from torch import Tensor
+
+from torchslm._tensors import like
+from torchslm.operators.base import LinearOperator
+
+
+class Frames(LinearOperator):
+    """`operator` on each of `frames` inputs, times real `weights`, so that groups can span them.
+
+    The operator's own tensors, and `weights`, may have the frames as their batch. If `merged`, the
+    frames and the first axis of the operator's output become one axis.
+    """
+
+    weights: Tensor | None
+
+    def __init__(
+        self, operator: LinearOperator, frames: int, weights: Any = None, merged: bool = False
+    ) -> None:
+        self._apart = (frames, *operator.out_shape)
+        out_shape = (frames * self._apart[1], *self._apart[2:]) if merged else self._apart
+        super().__init__((frames, *operator.in_shape), out_shape)
+        self.operator, self.frames, self.merged = operator, frames, merged
+        self._store("weights", weights)
+
+    def forward(self, x: Tensor) -> Tensor:
+        self._check_input(x)
+        y = self._weighed(self.operator(x))
+        return y.reshape(*y.shape[: -len(self._apart)], *self.out_shape)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        self._check_output(y)
+        return self.operator.adjoint(self._weighed(self._split(y)))
+
+    def normal(self, x: Tensor) -> Tensor:
+        self._check_input(x)
+        return self.operator.normal(x) if self.weights is None else super().normal(x)
+
+    def _split(self, y: Tensor) -> Tensor:
+        """Undoes the merging. An axis of size 1 stays one that broadcasts."""
+        if not self.merged:
+            return y
+        axis = -len(self.out_shape)
+        return y.unflatten(axis, self._apart[:2] if y.shape[axis] > 1 else (1, 1))
+
+    def _weighed(self, y: Tensor) -> Tensor:
+        return y if self.weights is None else y * like(self.weights, y)
+
+    def _add_weighted_normal(self, weight: Tensor, x: Tensor, out: Tensor) -> bool:
+        weight = self._weighed(self._weighed(self._split(weight)))
+        return self.operator._add_weighted_normal(weight, x, out)
+
+    def _input_phase(self) -> Tensor | None:
+        return self.operator._input_phase()
