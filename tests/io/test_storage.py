@@ -166,6 +166,17 @@ def test_files_of_format_1_still_open():
     close(result.posterior.predict(result.model.operator).mean, result.y, 0.1)
 
 
+def test_a_file_of_format_2_still_opens():
+    """It was written from `mri.reconstruct(coil_kspace(2, 12, 12))`, and is never written again."""
+    path, coils = STORED / "reconstruction-2.pt", mri.to_image(coil_kspace(2, 12, 12))
+    assert torch.load(path)["format_version"] == 2
+    result = load(path)
+    assert float((result.maps * result.image - coils).norm() / coils.norm()) < 0.1
+    low, high = result.interval(0.99)
+    assert ((low <= coils.norm(dim=0)) & (coils.norm(dim=0) <= high)).float().mean() > 0.8
+    assert result.posterior.sample(2).shape == (2, 12, 12)
+
+
 def test_what_cannot_be_stored_or_loaded_is_named(tmp_path):
     path = tmp_path / "a.pt"
     save(Laplace(1.0), path)
