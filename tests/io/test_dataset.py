@@ -5,7 +5,7 @@ import torch
 from torch.utils.data import DataLoader
 
 from tests.helpers import coil_kspace, line_mask
-from torchslm.io import SliceDataset
+from torchslm.io import SliceDataset, read_scan
 
 KSPACE = torch.stack([coil_kspace(2, 12, 10, seed=seed) for seed in range(5)])
 
@@ -32,3 +32,14 @@ def test_options_a_transform_and_items_that_own_their_memory(tmp_path):
     )
     for _ in range(2):
         assert torch.equal(torch.stack(list(dataset)), 2 * KSPACE)
+
+
+def test_a_folder_stands_for_its_scans(tmp_path):
+    for name, kspace in (("b.h5", KSPACE[3:]), ("a.H5", KSPACE[:3])):
+        with h5py.File(tmp_path / name, "w") as file:
+            file["kspace"] = kspace.numpy()
+    for other in ("._a.h5", "notes.txt", "preview.png"):
+        (tmp_path / other).write_text("no scan")
+    assert torch.equal(torch.stack([item["kspace"] for item in SliceDataset(tmp_path)]), KSPACE)
+    with pytest.raises(ValueError, match="folder of separate scans"):
+        read_scan(tmp_path)

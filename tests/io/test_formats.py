@@ -24,12 +24,6 @@ HEADER = """<?xml version="1.0"?><ismrmrdHeader xmlns="http://www.ismrm.org/ISMR
 </kspace_encoding_step_1></encodingLimits></encoding></ismrmrdHeader>"""
 
 
-@pytest.fixture(autouse=True)
-def folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    return tmp_path
-
-
 def images(path, **options):
     return mri.to_image(read_scan(path, **options).kspace)[:, 0]
 

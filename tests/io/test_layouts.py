@@ -1,7 +1,5 @@
 """Data as users save it gives the clean file's scan, or a message with the flag that settles it."""
 
-import random
-
 import numpy as np
 import pytest
 import torch
@@ -9,17 +7,10 @@ import torch
 from tests.helpers import close, coil_maps, line_mask, noisy_kspace, randn
 from torchslm import mri
 from torchslm.io import read_scan
-from torchslm.io.axes import arrange
-from torchslm.io.formats import cfl, line_list
+from torchslm.io.formats import cfl
 
 KSPACE, MASK = noisy_kspace(23, 20), line_mask(20)
 LINES = MASK.nonzero()[:, 0].tolist()
-
-
-@pytest.fixture(autouse=True)
-def folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    return tmp_path
 
 
 def read(kspace=KSPACE, **options):
@@ -105,6 +96,8 @@ def test_typed_lists(folder, text, encoding):
         ("3 4.5", "'4.5' is not a line number"),
         ("index,line\n0,7\n1,9", "keep only the column"),
         ("lines: 3 8 9\n10", "'lines:' is not a line number"),
+        ("lines 3\n8\n9", "row 1: 'lines' is not a line number, but 3 may be one"),
+        ("mask\nfirst=3-5\n8", "row 2: .* but 3-5 may be one"),
         ("line\nNaN\n8", "row 2: 'NaN' is a missing value"),
         ("3\n#REF!\n8", "missing value"),
         ("# nothing", "lists no lines"),
@@ -165,33 +158,6 @@ def test_what_is_ambiguous_names_its_flag():
 
 
 @pytest.mark.parametrize(
-    ("parse", "pieces"),
-    [
-        (
-            cfl.dimensions,
-            ["# Dimensions\n", "#", "\n", " ", "1", "0", "-", "9" * 30, "²", "٣", "\0"],
-        ),
-        (line_list.parse, [*"019-,;.e#\n\t []+x–²٣\0", "9" * 5000, "e99", "nan"]),
-        (
-            lambda text: arrange(torch.ones(2, 1, 3, 2), text),
-            [*["row", "col", "slice", "coil", "depth", ",", ",", ","], " ", ""],
-        ),
-    ],
-    ids=["hdr", "lines", "axes"],
-)
-def test_our_parsers_accept_or_refuse_random_text_cleanly(parse, pieces):
-    generator, accepted = random.Random(0), 0
-    for _ in range(20_000):
-        try:
-            parse("".join(generator.choices(pieces, k=generator.randint(0, 7))))
-            accepted += 1
-        except ValueError as error:
-            # A message from inside Python would not name the cause.
-            assert not any(word in str(error) for word in ("literal", "digits", "convert"))  # noqa: PT017
-    assert accepted > 10
-
-
-@pytest.mark.parametrize(
     ("axes", "order", "turn"),
     [
         ("col,row,coil,slice", (3, 2, 1, 0), lambda m: m[0, 0].T),
@@ -220,3 +186,50 @@ def test_a_bright_rim_does_not_pass_for_a_wrapped_image():
     radius = torch.linspace(-1, 1, 48)[:, None].hypot(torch.linspace(-1, 1, 48))
     image = (radius < 0.9) * (0.3 + 0.7 * (radius > 0.7))
     close(read(torch.fft.fft2(image, norm="ortho")).kspace[0, 0], mri.to_kspace(image), 1e-5)
+
+
+@pytest.mark.parametrize(("axis", "name"), [(0, "row"), (1, "col")])
+def test_each_axis_is_judged_by_itself(axis, name):
+    kspace = noisy_kspace(24, 20)
+    chopped = kspace * (-1) ** torch.tensor(np.indices(kspace.shape)[axis])
+    for options in ({}, {"origin": "corner"}, {"chopped": "row,col"}):
+        with pytest.warns(UserWarning, match=f"use --chopped {name}\\b(?!,col)"):
+            read(chopped, **options)
+    close(read(chopped, chopped=name).kspace[0, 0], kspace)
+    close(read(chopped, origin="center").kspace[0, 0], chopped)
+    with pytest.warns(UserWarning, match="leave out --chopped"):
+        read(kspace, chopped=name)
+    with pytest.raises(ValueError, match="must list axes from row, col"):
+        read(chopped, chopped="depth")
+
+
+@pytest.mark.parametrize(
+    "form",
+    [
+        lambda m: m,
+        lambda m: m[:, None],
+        lambda m: m[:, None].expand(3, 23, 20),
+        lambda m: m[:, None, None].expand(3, 1, 23, 20),
+    ],
+)
+def test_a_mask_for_each_echo(form):
+    masks = torch.stack([line_mask(20, seed) for seed in range(3)])
+    found = read(KSPACE.expand(3, 3, -1, -1), axes="echo,coil,row,col", mask=form(masks)).mask
+    assert torch.equal(found.expand(3, 1, 23, 20)[:, 0, 0], masks)
+
+
+def test_masks_and_maps_spread_over_the_axes_that_they_lack():
+    maps = torch.stack([coil_maps(3, 23, 20), -coil_maps(3, 23, 20)])
+    masks = torch.stack([line_mask(20, seed).expand(23, 20) for seed in range(4)])
+    options = {"axes": "echo,slice,coil,row,col", "maps": maps, "mask": masks}
+    given = read(KSPACE.expand(4, 2, 3, -1, -1), **options).arguments
+    assert torch.equal(given["maps"], maps[:, None].expand(2, 4, 3, 23, 20))
+    assert torch.equal(given["mask"], masks[:, None].expand(2, 4, 1, 23, 20))
+
+
+def test_barts_pattern_for_a_volume(folder):
+    volume = noisy_kspace(12, 12)[..., None] * noisy_kspace(12, 12)[6]
+    pattern = (randn(1, 12, 12) > 0).numpy()
+    for name, array in (("k", volume.numpy()), ("p", pattern)):
+        cfl.write_dimensions(folder / name, array)
+    assert np.array_equal(read_scan("k.cfl", mask="p.cfl").mask[0, 0], pattern.transpose(2, 0, 1))

@@ -1,3 +1,5 @@
+import random
+
 import numpy as np
 import pytest
 import scipy.io
@@ -6,6 +8,7 @@ import torch
 from torchslm._atomic import replacing
 from torchslm.io import read_array
 from torchslm.io.axes import arrange
+from torchslm.io.formats import cfl, line_list
 
 ARRAY = np.arange(24).reshape(2, 3, 4) * (1 + 2j)
 
@@ -69,3 +72,30 @@ def test_a_failed_write_leaves_the_old_file(tmp_path):
     with pytest.raises(OSError, match="disk full"):
         fail_halfway()
     assert [p.read_text() for p in tmp_path.iterdir()] == ["old"]
+
+
+@pytest.mark.parametrize(
+    ("parse", "pieces"),
+    [
+        (
+            cfl.dimensions,
+            ["# Dimensions\n", "#", "\n", " ", "1", "0", "-", "9" * 30, "²", "٣", "\0"],
+        ),
+        (line_list.parse, [*"019-,;.e#\n\t []+x–²٣\0", "9" * 5000, "e99", "nan"]),
+        (
+            lambda text: arrange(torch.ones(2, 1, 3, 2), text),
+            [*["row", "col", "slice", "coil", "depth", ",", ",", ","], " ", ""],
+        ),
+    ],
+    ids=["hdr", "lines", "axes"],
+)
+def test_our_parsers_accept_or_refuse_random_text_cleanly(parse, pieces):
+    generator, accepted = random.Random(0), 0
+    for _ in range(20_000):
+        try:
+            parse("".join(generator.choices(pieces, k=generator.randint(0, 7))))
+            accepted += 1
+        except ValueError as error:
+            # A message from inside Python would not name the cause.
+            assert not any(word in str(error) for word in ("literal", "digits", "convert"))  # noqa: PT017
+    assert accepted > 10

@@ -22,10 +22,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = parser().parse_args(argv)
     try:
         # Imported late, so that --help and usage errors need not wait for plotting libraries.
-        from torchslm.cli import design, reconstruct, sequence, train
+        from torchslm.cli import design, info, reconstruct, sequence, train
         from torchslm.cli.worker import working_on
 
-        commands = {"reconstruct": reconstruct, "sequence": sequence, "train": train}
+        commands = {"info": info, "reconstruct": reconstruct, "sequence": sequence, "train": train}
         command = commands.get(arguments.command, design)
         with _plain_messages(), working_on(arguments.device) as worker:
             command.run(arguments, worker)

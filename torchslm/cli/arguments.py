@@ -6,6 +6,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from torchslm import __version__
+from torchslm.io.units import UNITS
 from torchslm.mri.priors import NAMES
 from torchslm.mri.sampling.slices import SCORES
 
@@ -30,8 +31,7 @@ def parser() -> ArgumentParser:
 
     reconstruct = command("reconstruct", "find an image and its standard deviation")
     add = reconstruct.add_argument
-    add("input", type=Path, help="k-space or an image, in any format that torchslm reads")
-    add("--mask", type=Path, help="the samples or lines to use (default: all that are not zero)")
+    add("--joint", action="store_true", help="solve each slice's echoes or frames as one model")
     add("--noise-std", type=float, help="noise per real component (default: estimated)")
     add("--virtual-coils", type=int, help="coils to keep (default: for 99.9%% of the signal)")
     add(
@@ -62,6 +62,14 @@ def parser() -> ArgumentParser:
     add("--steps", type=_positive(int), help="default: 300, or 10500 from scratch")
     add("--rate", type=_positive(float), help="default: 0.001, or 0.005 from scratch")
     add("--hold-out", type=_share, default=0.15, help="the last slices' share, to validate on")
+
+    summary = "print what is read from a file, and what is assumed"
+    info = commands.add_parser("info", help=summary, description=summary, allow_abbrev=False)
+    info.set_defaults(device="cpu")
+    for add in (reconstruct.add_argument, info.add_argument):
+        add("input", type=Path, help="k-space or an image, in any format that torchslm reads")
+        add("--mask", type=Path, help="the samples or lines to use (default: all but zeros)")
+    _describe_input(info)
 
     priors = f"{', '.join(NAMES)}, or a file from `torchslm train`"
     reconstruct.add_argument("--prior", default="auto", help=f"{priors} (default: auto)")
@@ -108,7 +116,7 @@ def _describe_sequence(command: ArgumentParser) -> None:
 def _fov(text: str) -> list[float]:
     if text.count(",") > 1:
         raise ArgumentTypeError(f"expected one number or X,Y, got {text!r}")
-    return [_positive(float)(size) for size in text.split(",")]
+    return _lengths(text)
 
 
 def _count(text: str) -> int:
@@ -119,15 +127,22 @@ def _count(text: str) -> int:
 
 def _describe_input(command: ArgumentParser) -> None:
     add = command.add_argument_group("the input", "A FILE may be given as FILE:KEY.").add_argument
-    add("--key", help="the variable to read, where the input holds several")
-    add("--axes", help="the array's axes, from slice, coil, depth, row and col")
+    add("--key", help="the variable, measurement or kind of image, where there are several")
+    add("--axes", help="the array's axes, from slice, echo, time, coil, depth, row and col")
     add("--image", action="store_true", help="the array is an image, not k-space")
     add("--maps", type=Path, metavar="FILE", help="coil maps (default: from the measured centre)")
     add("--noise-scan", type=Path, metavar="FILE", help="noise alone, to whiten the coils")
     add("--trajectory", type=Path, metavar="FILE", help="the places of non-Cartesian samples")
+    add("--trajectory-units", type=str.lower, choices=UNITS, help="default: from its reach")
+    add("--fov", type=_lengths, metavar="MM", help="the image's, as one number or H,W")
     add("--shape", type=_shape, metavar="H,W", help="the image's: a crop, or a trajectory's grid")
     add("--line-axis", choices=["col", "row"], help="what phase-encoding lines are (default: col)")
     add("--origin", choices=["center", "corner"], help="the image's origin (default: detected)")
+    add("--chopped", metavar="AXES", help="every other sample is negated along these, as in: row")
+
+
+def _lengths(text: str) -> list[float]:
+    return [_positive(float)(size) for size in text.lower().replace("x", ",").split(",")]
 
 
 def _shape(text: str) -> tuple[int, ...]:

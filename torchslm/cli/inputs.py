@@ -2,6 +2,7 @@
 
 import gzip
 from argparse import Namespace
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -9,39 +10,62 @@ import numpy as np
 import torch
 from matplotlib.cbook import get_sample_data
 from torch import Tensor
+from torch import distributed as dist
 
 from torchslm._tensors import as_tensor
 from torchslm.io import ScanFile, read_scan
-from torchslm.io.reading import locate, naming
+from torchslm.io.reading import locate, naming, scans_in
 from torchslm.mri.data.batch import Scans
 from torchslm.mri.data.calibrated import stack_coils
 from torchslm.mri.simulation import simulate_kspace
 
 _COMPANIONS = ("maps", "noise_scan", "trajectory")
+_OPTIONS = [
+    *_COMPANIONS,
+    *"key axes image shape line_axis origin chopped trajectory_units fov".split(),
+]
 
 
 def read(
     path: Path, arguments: Namespace, device: torch.device, mask: Path | None = None
 ) -> ScanFile:
-    names = ("key", "axes", "image", "shape", "line_axis", "origin", *_COMPANIONS)
-    scan = read_scan(path, mask=mask, **{name: getattr(arguments, name) for name in names})
+    scan = read_scan(path, mask=mask, **{name: getattr(arguments, name) for name in _OPTIONS})
     with naming(path):
         Scans.of(**scan.arguments).occupied()
     tensors = {name: x.to(device) for name, x in vars(scan).items() if isinstance(x, Tensor)}
     return replace(scan, **tensors)  # type: ignore[arg-type]
 
 
+def read_each(arguments: Namespace, device: torch.device) -> Iterator[tuple[Path, ScanFile]]:
+    """All inputs, and the scans in their folders, with each frame as a slice of its own."""
+    said: set[str] = set()
+    for path in (Path(each) for source in arguments.input for each in scans_in(source)):
+        scan = read(path, arguments, device)
+        announce([sentence for sentence in scan.assumed if sentence not in said], path)
+        said.update(scan.assumed)
+        yield path, scan._as_slices()
+
+
+def announce(assumed: Sequence[str], path: Path) -> None:
+    """Print what was assumed of a file, once among the processes of a ``torchrun``."""
+    if not (dist.is_available() and dist.is_initialized() and dist.get_rank()):
+        for sentence in assumed:
+            print(f"{path.name}: {sentence}")
+
+
 def read_all(arguments: Namespace, device: torch.device) -> ScanFile:
-    """The slices of all inputs as one stack. Their numbers of coils may differ."""
-    first, *others = scans = [read(path, arguments, device) for path in arguments.input]
-    for path, scan in zip(arguments.input[1:], others, strict=True):
+    """The slices of all inputs as one stack, for a design. Their numbers of coils may differ."""
+    files, scans = zip(*read_each(arguments, device), strict=True)
+    # A design is for scans that will have no reference of their own.
+    first, *others = (replace(scan, reference=None) for scan in scans)
+    for path, scan in zip(files[1:], others, strict=True):
         if scan.kspace.shape[2:] != first.kspace.shape[2:]:
             raise ValueError(
                 f"{path}: has slices of shape {tuple(scan.kspace.shape[2:])}, "
-                f"but {arguments.input[0]} has {tuple(first.kspace.shape[2:])}"
+                f"but {files[0]} has {tuple(first.kspace.shape[2:])}"
             )
         if not _equal(scan.trajectory, first.trajectory) or scan.line_axis != first.line_axis:
-            raise ValueError(f"{path}: is not encoded as {arguments.input[0]} is")
+            raise ValueError(f"{path}: is not encoded as {files[0]} is")
     if not others:
         return first
     slices = [k for s in scans for k in (s.kspace if s.mask is None else s.kspace.where(s.mask, 0))]
@@ -60,7 +84,7 @@ def paths(arguments: Namespace) -> list[Path]:
     """Every file that the command reads."""
     given = arguments.input if isinstance(arguments.input, list) else [arguments.input]
     given = [*given, *(getattr(arguments, name, None) for name in ("mask", *_COMPANIONS))]
-    return [locate(path)[0] for path in given if path is not None]
+    return [locate(each)[0] for path in given if path is not None for each in scans_in(path)]
 
 
 def demo(device: torch.device) -> ScanFile:

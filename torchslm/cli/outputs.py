@@ -17,7 +17,8 @@ from torchslm.callbacks import Callback
 from torchslm.cli.worker import Worker
 from torchslm.design import Plan
 from torchslm.io import ScanFile, write_image, write_mask
-from torchslm.io.formats import npy
+from torchslm.io.axes import IMAGE
+from torchslm.io.formats import cfl, npy
 from torchslm.monitor import ProgressBar, TensorBoard
 from torchslm.monitor.report import Report
 
@@ -74,20 +75,20 @@ class Folder:
 
     def save_images(self, scan: ScanFile, result: mri.Reconstruction, formats: list[str]) -> None:
         assert result.std is not None
-        image, std = (scan.crop(x).squeeze(0) for x in (result.image, result.std))
+        image, std = scan.restore(result.image), scan.restore(result.std)
         suffixes = {"nifti": ".nii.gz", "cfl": ".cfl"}
         with self._staged() as folder:
             for suffix in [".npy", *(suffixes[name] for name in formats if name in suffixes)]:
                 for stem, array in (("image", image), ("std", std)):
-                    path = folder / (stem + suffix)
-                    write_image(path, array, volume=len(scan.shape) == 3, affine=scan.affine)
+                    write_image(folder / (stem + suffix), array, like=scan)
             if "fastmri" in formats:
                 write_image(folder / "reconstruction.h5", image, std=std)
 
     def save_plan(self, scan: ScanFile, plan: Plan, unit: str) -> None:
         with self._staged() as folder:
             write_mask(folder / "mask.npy", plan.mask)
-            write_mask(folder / "mask.cfl", plan.mask.expand(scan.kspace.shape[2:]))
+            whole = plan.mask.expand(scan.kspace.shape[2:]).numpy(force=True)
+            cfl.write(folder / "mask.cfl", whole, IMAGE[-whole.ndim :], scan._conventions)
             if unit != "points":
                 write_mask(folder / "lines.txt", plan.mask)
             with replacing(folder / "order.npy") as path:

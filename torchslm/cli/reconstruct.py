@@ -10,9 +10,10 @@ from torchslm import mri
 from torchslm.cli import inputs
 from torchslm.cli.comparison import line_curves
 from torchslm.cli.outputs import Folder
-from torchslm.cli.views import fully_sampled_image, one_slice, report
+from torchslm.cli.views import fully_sampled_image, middle_image, one_slice, report
 from torchslm.cli.worker import Worker
 from torchslm.io import ScanFile
+from torchslm.io.axes import IMAGE
 from torchslm.monitor.report import Curve
 from torchslm.mri.priors import as_prior
 from torchslm.mri.sampling.masks import central_lines
@@ -21,15 +22,25 @@ from torchslm.mri.sampling.masks import central_lines
 def run(arguments: Namespace, worker: Worker) -> None:
     scan = inputs.read(arguments.input, arguments, worker.device, arguments.mask)
     as_prior(arguments.prior)
+    if arguments.joint and not scan._has_frames:
+        raise ValueError(
+            f"{arguments.input}: has no echoes or frames for --joint; name such an axis echo or "
+            "time in --axes"
+        )
+    inputs.announce(scan.assumed, arguments.input)
     folder = Folder(arguments.out, "reconstruct", worker, inputs.paths(arguments))
     truth = None if arguments.mask is None else fully_sampled_image(scan)
     options = {name: getattr(arguments, name) for name in ("prior", "noise_std", "virtual_coils")}
-    result, summary = reconstruct(folder, scan, truth, distributed=worker.distributed, **options)
+    result, summary = reconstruct(
+        folder, scan, truth, distributed=worker.distributed, joint=arguments.joint, **options
+    )
     if not worker.leads:
         return
     folder.save_images(scan, result, arguments.format)
-    shown = len(scan.kspace) // 2
-    curves = {} if truth is None else _beside_baselines(one_slice(scan, shown), options)
+    shown, curves = middle_image(scan), {}
+    # Baselines are solved one frame at a time, which would be no fair comparison.
+    if truth is not None and not arguments.joint:
+        curves = _beside_baselines(one_slice(scan, shown), options)
     page = report(arguments.input.name, scan, result, truth, shown, curves, "lines")
     folder.finish(page, {"command": "reconstruct", **summary, "error_by_lines": curves})
 
@@ -38,20 +49,25 @@ def reconstruct(
     folder: Folder, scan: ScanFile, truth: Tensor | None, **options: Any
 ) -> tuple[mri.Reconstruction, dict[str, Any]]:
     started = time.perf_counter()
-    with folder.watching("reconstruct", truth) as callbacks:
+    ndim = len(scan.shape)
+    with folder.watching("reconstruct", scan._grouped(truth, ndim)) as callbacks:
         result = mri.reconstruct(
             **scan.arguments, **options, checkpoints=folder.checkpoints, callbacks=callbacks
         )
     seconds, error = time.perf_counter() - started, None
     if truth is not None:
-        errors = mri.error(scan.crop(result.image), scan.crop(truth), volume=len(scan.shape) == 3)
+        image = scan._merged(result.image, ndim)
+        errors = mri.error(scan.crop(image), scan.crop(truth), volume=ndim == 3)
         error = float(errors[errors.isfinite()].mean())
     folder.say(
         f"Reconstructed in {seconds:.1f} s" + ("." if error is None else f"; error {error:.3f}.")
     )
     return result, {
-        "shape": list(scan.crop(result.image).squeeze(0).shape),
-        "noise_std": result.noise_std.squeeze(0).tolist(),
+        "shape": [*scan._stack.values(), *scan.crop_shape],
+        "axes": [*scan._stack, *IMAGE[-ndim:]],
+        "assumed": list(scan.assumed),
+        "noise_std": scan._merged(result.noise_std, 0).reshape([*scan._stack.values()]).tolist(),
+        "joint": options.get("joint", False),
         "prior": options["prior"],
         "error": error,
         "converged": result.converged,

@@ -40,8 +40,7 @@ class _Slices:
         self.held_out: list[Scan] = []
         self.contents: list[object] = []
         found = []
-        for path in arguments.input:
-            scan = inputs.read(path, arguments, torch.device("cpu"))
+        for path, scan in inputs.read_each(arguments, torch.device("cpu")):
             if len(scan.shape) == 3:
                 raise ValueError(
                     f"{path}: is a volume; to train on its planes, name that axis slice"

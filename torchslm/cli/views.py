@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -11,13 +12,25 @@ from torchslm.monitor.report import Curve, Report
 from torchslm.mri.data.batch import Scans
 
 
+def middle_image(scan: ScanFile) -> int:
+    """The stack's image that is in the middle of each of its axes, or the next one with signal."""
+    index = 0
+    for size in scan._stack.values():
+        index = index * size + size // 2
+    order = sorted(range(len(scan.kspace)), key=lambda other: abs(other - index))
+    return next((other for other in order if bool(scan.kspace[other].any())), index)
+
+
 def one_slice(scan: ScanFile, index: int) -> ScanFile:
+    scan = scan._as_slices()
+
     def part(values: Tensor | None) -> Tensor | None:
         has_slices = values is not None and values.ndim == scan.kspace.ndim and len(values) > 1
         return values[index : index + 1] if values is not None and has_slices else values
 
     kspace, mask, acquired = scan.kspace[index : index + 1], part(scan.mask), part(scan.acquired)
-    return replace(scan, kspace=kspace, mask=mask, acquired=acquired, maps=part(scan.maps))
+    coils = {"maps": part(scan.maps), "reference": part(scan.reference)}
+    return replace(scan, kspace=kspace, mask=mask, acquired=acquired, **coils)  # type: ignore[arg-type]
 
 
 def selecting(scan: ScanFile, mask: Tensor) -> ScanFile:
@@ -57,19 +70,19 @@ def report(
     """The page for slice `shown`, or for the middle plane of that volume."""
 
     def picture(images: Tensor) -> Tensor:
-        image = scan.crop(images[shown])
+        image = scan._gain * scan.crop(images[shown])
         return image[len(image) // 2] if image.ndim == 3 else image
 
-    mask = Scans.of(**scan.arguments)[shown].coverage
+    mask = Scans.of(**scan._as_slices().arguments)[shown].coverage
     if mask.ndim == 3:
         # The view with the most gaps in it is the one along the readout.
         mask = min((mask.any(axis) for axis in range(3)), key=lambda m: float(m.float().mean()))
     assert result.std is not None
-    slices = len(scan.kspace)
+    places = zip(scan._stack.items(), np.unravel_index(shown, [*scan._stack.values()]), strict=True)
     return Report(
-        title=name if slices == 1 else f"{name}, slice {shown + 1} of {slices}",
-        image=picture(result.image),
-        std=picture(result.std),
+        title=", ".join([name, *(f"{axis} {at + 1} of {size}" for (axis, size), at in places)]),
+        image=picture(scan._merged(result.image, len(scan.shape))),
+        std=picture(scan._merged(result.std, len(scan.shape))),
         mask=mask,
         truth=None if truth is None else picture(truth),
         curves=curves,

@@ -2,7 +2,8 @@
 
 from torchslm.io.dataset import SliceDataset
 from torchslm.io.reading import read_array
-from torchslm.io.scans import ScanFile, read_scan
+from torchslm.io.scan_file import ScanFile
+from torchslm.io.scans import read_scan
 from torchslm.io.storage import load, save
 from torchslm.io.writing import write_image, write_mask
 

@@ -1,23 +1,27 @@
 """Masks, coil maps and noise scans from files, fitted to the scan that they go with."""
 
+import math
 import warnings
 
 import torch
 from torch import Tensor
 
 from torchslm._checks import require
-from torchslm._tensors import Shape, as_tensor
-from torchslm.io.axes import arrange
+from torchslm._tensors import as_tensor
+from torchslm.io.axes import FRAMES, IMAGE, arrange_stack, axis_names, spread
 from torchslm.io.contents import Contents
+from torchslm.io.formats import cfl
+from torchslm.io.scan_file import ScanFile
+from torchslm.mri.data.checks import checked_mask
 
 
-def mask_for(contents: Contents, axes: str | None, shape: Shape, line_axis: str | None) -> Tensor:
-    """A boolean mask that broadcasts against `shape`, for a scan whose file had `axes`.
+def mask_for(contents: Contents, axes: str | None, scan: ScanFile, line_axis: str | None) -> Tensor:
+    """A boolean mask that broadcasts against the k-space of `scan`, whose file had `axes`.
 
     Lines are columns, unless `line_axis` says rows or only rows can be meant.
     """
-    mask, samples = as_tensor(contents.array), shape[2:]
-    arranged = _in_the_scans_order(mask, contents.axes, axes, shape)
+    mask, samples = as_tensor(contents.array), tuple(scan.kspace.shape[2:])
+    arranged = _in_the_scans_order(mask, _own_axes(contents, scan, len(samples)), axes, scan)
     mask = mask if arranged is None else arranged
     if mask.is_complex():
         require(mask.imag == 0, "a mask must hold only 0 and 1")
@@ -41,11 +45,14 @@ def mask_for(contents: Contents, axes: str | None, shape: Shape, line_axis: str 
     elif arranged is None and mask.shape[-3:] == (1, width, 1) and line_axis != "row":
         # fastMRI's masks end in an axis for the real and imaginary parts.
         mask = mask[..., 0]
+    if arranged is None:
+        mask = _for_each_image(mask, scan, line_axis)
     return mask != 0
 
 
 def check_against(mask: Tensor, kspace: Tensor) -> None:
     """Data that is already undersampled shows where a mask has been turned or shifted."""
+    mask = checked_mask(mask, kspace, kspace.ndim - 2)
     held = (kspace[len(kspace) // 2] != 0).any(0)
     mask = mask[len(kspace) // 2, 0].expand_as(held)
     shares = [float((a & ~b).sum() / a.sum()) for a, b in ((mask, held), (held, mask))]
@@ -57,43 +64,68 @@ def check_against(mask: Tensor, kspace: Tensor) -> None:
         )
 
 
+def _own_axes(contents: Contents, scan: ScanFile, ndim: int) -> str | None:
+    """BART's patterns and maps have the first three axes of the k-space that they go with."""
+    if contents.axes is None or contents.conventions.format != cfl.FORMAT:
+        return contents.axes
+    first = scan._conventions.bart_axes
+    if "depth" not in first or (ndim == 2 and contents.array.shape[first.index("depth")] > 1):
+        return contents.axes
+    return ",".join([*first, *contents.axes.split(",")[3:]])
+
+
+def _arranged(array: Tensor, axes: str | None, scan: ScanFile, ndim: int) -> Tensor:
+    found, own = arrange_stack(array, axes)
+    return spread(found if ndim == 3 else found.squeeze(2), own, scan.axes)
+
+
 def _in_the_scans_order(
-    mask: Tensor, own: str | None, axes: str | None, shape: Shape
+    mask: Tensor, own: str | None, axes: str | None, scan: ScanFile
 ) -> Tensor | None:
-    """A mask whose axes its file names, or that has those of the scan, with or without coils."""
-    names = [name.strip().lower() for name in (axes or "").split(",")]
+    """A mask whose axes its file names, or that has the scan's, with or without coils and stack."""
+    shape = scan.kspace.shape
     if own is not None:
-        # BART's pattern for a phase-encode plane has the empty first axis of its k-space.
-        is_plane = "coil" in own and names[0] == "depth" and len(mask) == 1
-        layouts = [own.replace("row,col,depth", "depth,row,col") if is_plane else own]
-    else:
-        subsets = (
-            [n for n in names if n not in left] for left in ((), ("coil",), ("coil", "slice"))
-        )
-        layouts = [
-            ",".join(kept) for kept in subsets if len(kept) == mask.ndim > 1 and 1 not in mask.shape
-        ]
-    for layout in layouts:
-        found = arrange(mask, layout)
-        found = found if len(shape) == 5 else found.squeeze(2)
-        fits = found.ndim == len(shape) and all(
-            n in (1, m) for n, m in zip(found.shape, shape, strict=True)
-        )
-        if fits or own is not None:
-            return found
+        return _arranged(mask, own, scan, len(shape) - 2)
+    names = axis_names(axes) if axes else []
+    stack = [name for name in names if name not in IMAGE]
+    for left in ([], ["coil"], ["coil", "slice"], ["coil", *stack]):
+        kept = [name for name in names if name not in left]
+        if len(kept) == mask.ndim > 1 and 1 not in mask.shape:
+            found = _arranged(mask, ",".join(kept), scan, len(shape) - 2)
+            if found.ndim == len(shape) and all(
+                n in (1, m) for n, m in zip(found.shape, shape, strict=True)
+            ):
+                return found
     return None
 
 
-def maps_for(contents: Contents, axes: str | None, shape: Shape) -> Tensor:
-    """``(slices or 1, coils, *shape)``. A plain array has the scan's `axes`, or coils at an end."""
-    array, spatial = as_tensor(contents.array), "depth,row,col" if len(shape) == 3 else "row,col"
-    layouts = [axes, f"coil,{spatial}", f"{spatial},coil", f"slice,coil,{spatial}"]
-    for layout in [contents.axes] if contents.axes else layouts:
+def _for_each_image(mask: Tensor, scan: ScanFile, line_axis: str | None) -> Tensor:
+    """A mask that begins with the stack's axes, such as ``(echoes, W)`` or ``(echoes, H, 1)``."""
+    sizes, samples = tuple(scan.axes.values()), scan.kspace.shape[2:]
+    rest = mask.shape[len(sizes) :]
+    if not sizes or mask.shape[: len(sizes)] != sizes or not rest or mask.shape == samples:
+        return mask
+    if len(rest) == 1 and len(samples) == 2:
+        is_rows = line_axis == "row" or (line_axis is None and rest[0] != samples[1])
+        rest = torch.Size((rest[0], 1) if is_rows else (1, rest[0]))
+    elif len(rest) < len(samples) or (len(sizes) == 1 and mask.ndim > len(samples) + 1):
+        return mask
+    return mask.reshape(math.prod(sizes), -1, *rest[-len(samples) :])
+
+
+def maps_for(contents: Contents, axes: str | None, scan: ScanFile) -> Tensor:
+    """``(stack or 1, coils, *shape)``. A plain array has the scan's `axes`, or coils at an end."""
+    array, shape = as_tensor(contents.array), scan.shape
+    spatial = "depth,row,col" if len(shape) == 3 else "row,col"
+    # On a trajectory, k-space has other axes than the image.
+    own = contents.axes if scan.trajectory is not None else _own_axes(contents, scan, len(shape))
+    shared = axes and ",".join(name for name in axis_names(axes) if name not in FRAMES)
+    layouts = [axes, shared, f"coil,{spatial}", f"{spatial},coil", f"slice,coil,{spatial}"]
+    for layout in [own] if own else layouts:
         try:
-            maps = arrange(array, layout)
+            maps = _arranged(array, layout, scan, len(shape))
         except ValueError:
             continue
-        maps = maps if len(shape) == 3 else maps.squeeze(2)
         if maps.shape[2:] == shape:
             return maps
     raise ValueError(
@@ -102,8 +134,16 @@ def maps_for(contents: Contents, axes: str | None, shape: Shape) -> Tensor:
     )
 
 
-def noise_for(contents: Contents, coils: int) -> Tensor:
-    """``(coils, samples)``, from an array with the coils first or last."""
+def noise_for(contents: Contents, coils: int, dwell: float) -> Tensor:
+    """``(coils, samples)``, from a raw file's noise scan or an array with the coils first or last.
+
+    A raw file's is brought to the level of samples that hold `dwell` microseconds.
+    """
+    if contents.noise_scan is not None:
+        ratio = contents.dwell / dwell if min(contents.dwell, dwell) > 0 else 1.0
+        if len(contents.noise_scan) != coils:
+            raise ValueError(f"has noise of {len(contents.noise_scan)} coils, not of {coils}")
+        return as_tensor(contents.noise_scan) * ratio**0.5
     noise = as_tensor(contents.array).squeeze()
     if coils > 1 and noise.shape[:1] != (coils,):
         if noise.shape[-1:] != (coils,):

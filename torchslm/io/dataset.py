@@ -10,17 +10,21 @@ from torch.utils.data import Dataset
 
 from torchslm._tensors import as_tensor
 from torchslm.io.formats import fastmri, hdf5
-from torchslm.io.reading import Source, locate
-from torchslm.io.scans import ScanFile, read_scan
+from torchslm.io.reading import Source, locate, scans_in
+from torchslm.io.scan_file import ScanFile
+from torchslm.io.scans import read_scan
 from torchslm.mri.data.batch import Scans
 
 
 class SliceDataset(Dataset):
     """Each slice or volume in `paths`, which `read_scan` reads with the same `options`.
 
+    A folder stands for the scans in it, unless it is a DICOM series. Each echo or repetition is an
+    item of its own.
+
     An item is a dictionary. It has `kspace`, complex ``(coils, H, W)``; `mask`, boolean
-    ``(1, H, W)``; `file` and `slice`; and `maps` or `trajectory` where the scan has them.
-    `transform` may turn it into anything else.
+    ``(1, H, W)``; `file` and `slice`; and `maps`, `reference` or `trajectory` where the scan has
+    them. `transform` may turn it into anything else.
 
     No file stays open, so workers are safe. From a fastMRI file only the slice is read. Any other
     is read whole, and kept until an item of another file is asked for.
@@ -32,9 +36,8 @@ class SliceDataset(Dataset):
         transform: Callable[[dict[str, Any]], Any] | None = None,
         **options: Any,
     ) -> None:
-        self.paths = (
-            list(paths) if isinstance(paths, Sequence) and not isinstance(paths, str) else [paths]
-        )
+        given = paths if isinstance(paths, Sequence) and not isinstance(paths, str) else [paths]
+        self.paths = [path for source in given for path in scans_in(source)]
         if not self.paths:
             raise ValueError("a dataset needs at least one file")
         self.transform, self._options = transform, options
@@ -58,7 +61,7 @@ class SliceDataset(Dataset):
         else:
             scan = Scans.of(**self._whole(file).arguments)[place]
         item = {"kspace": scan.kspace, "mask": scan.taken[None].clone()}
-        extras = {"maps": scan.maps, "trajectory": scan.trajectory}
+        extras = {"maps": scan.maps, "reference": scan.reference, "trajectory": scan.trajectory}
         item |= {name: value.clone() for name, value in extras.items() if value is not None}
         found = item | {"file": str(self.paths[file]), "slice": place}
         return found if self.transform is None else self.transform(found)
@@ -68,7 +71,7 @@ class SliceDataset(Dataset):
 
     def _whole(self, file: int) -> ScanFile:
         if self._kept is None or self._kept[0] != file:
-            self._kept = (file, read_scan(self.paths[file], **self._options))
+            self._kept = (file, read_scan(self.paths[file], **self._options)._as_slices())
         return self._kept[1]
 
 

@@ -21,6 +21,8 @@ from torchslm.io.formats import (
     npy,
     pictures,
     pt,
+    siemens,
+    unsupported,
 )
 
 Source = str | os.PathLike[str]
@@ -28,6 +30,10 @@ Source = str | os.PathLike[str]
 
 def _read_hdf5(path: Path, key: str | None) -> Contents:
     """Several formats end in .h5, and only what a file holds tells them apart."""
+    if not hdf5.is_hdf5(path):
+        raise FormatError(
+            "is no HDF5 file; if it is an ISMRMRD stream, convert it with ismrmrd_stream_to_hdf5"
+        )
     with hdf5.opened(path) as file:
         if key in (None, "kspace") and fastmri.holds_kspace(file):
             return fastmri.read(file)
@@ -45,6 +51,8 @@ def _read_hdf5(path: Path, key: str | None) -> Contents:
             if found:
                 return reader(found.popitem()[1])
         datasets = hdf5.numeric_datasets(file)
+        if key is None:
+            unsupported.refuse_scan_archive(path, datasets)
         name = pick({name: dataset.shape for name, dataset in datasets.items()}, key)
         return Contents(hdf5.load(datasets[name]))
 
@@ -59,12 +67,18 @@ _READERS = {
         (_read_hdf5, ".h5 .hdf5 .mrd"),
         (cfl.read, ".cfl .hdr"),
         (nifti.read, ".nii .nii.gz"),
-        (dicom.read, ".dcm .ima"),
+        (siemens.read, ".dat"),
+        (dicom.read, " ".join(dicom.SUFFIXES)),
         (pictures.read, ".png .tif .tiff"),
         (line_list.read, ".txt .csv .tsv"),
     )
     for suffix in suffixes.split()
 }
+_IN_FOLDERS = (
+    ".h5 .hdf5 .mrd .dat .cfl",
+    ".npy .npz .pt .pth .mat .nii .nii.gz",
+    ".png .tif .tiff",
+)
 
 
 def read_array(path: Source, *, key: str | None = None) -> Tensor:
@@ -80,20 +94,45 @@ def locate(source: Source) -> tuple[Path, str | None]:
     """The file and the key in ``FILE:KEY``. As in BART, a .cfl may go without its extension."""
     path = Path(source)
     file, colon, key = str(path).rpartition(":")
-    if not path.exists() and colon and Path(file).is_file():
+    if not path.exists() and colon and file and Path(file).exists():
         return Path(file), key
     pair = Path(f"{path}.cfl")
     return pair if not path.is_file() and pair.is_file() else path, None
+
+
+def scans_in(source: Source) -> list[Source]:
+    """The files of a folder of separate scans, or else only `source`, as for a DICOM series.
+
+    Where scanners' files lie among plain arrays and pictures, only they are taken.
+    """
+    folder = Path(source)
+    if not folder.is_dir() or dicom.files_in(folder):
+        return [source]
+    files = sorted(path for path in folder.iterdir() if path.is_file() and path.name[0] != ".")
+    for suffixes in _IN_FOLDERS:
+        if found := [path for path in files if _suffix(path) in suffixes.split()]:
+            return [*found]
+    return [source]
+
+
+def _suffix(path: Path) -> str | None:
+    return next((suffix for suffix in _READERS if path.name.lower().endswith(suffix)), None)
 
 
 def read_contents(source: Source, key: str | None = None) -> Contents:
     path, own_key = locate(source)
     if not path.exists():
         raise FileNotFoundError(f"{path}: no such file")
-    suffix = next((s for s in _READERS if path.name.lower().endswith(s)), None)
+    suffix = _suffix(path)
+    if path.is_dir() and scans_in(path) != [path]:
+        raise ValueError(
+            f"{path}: is a folder of separate scans, not a DICOM series; name one file"
+        )
     if path.is_dir() or (suffix is None and dicom.is_dicom(path)):
         suffix = ".dcm"
     if suffix is None:
+        with naming(path):
+            unsupported.refuse_by_name(path)
         raise ValueError(f"{path}: unknown file type; expected one of {', '.join(_READERS)}")
     try:
         contents = _READERS[suffix](path, own_key or key)

@@ -1,8 +1,8 @@
 """From a file of any format to the arguments of `mri.reconstruct`."""
 
+import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -10,50 +10,14 @@ from torch import Tensor
 
 from torchslm._checks import as_shape
 from torchslm._tensors import Shape, as_tensor
-from torchslm.io import companions, layout, trajectories
-from torchslm.io.axes import arrange
-from torchslm.io.contents import Contents
-from torchslm.io.reading import Source, locate, naming, read_contents
-from torchslm.mri.data.batch import checked_mask
+from torchslm.io import companions, geometry, trajectories, units
+from torchslm.io.axes import arrange_stack
+from torchslm.io.contents import Contents, Conventions
+from torchslm.io.layout import Centring
+from torchslm.io.reading import Source, naming, read_contents
+from torchslm.io.renaming import with_axes
+from torchslm.io.scan_file import ScanFile
 from torchslm.mri.transforms import to_kspace
-
-
-@dataclass(frozen=True, kw_only=True, eq=False)
-class ScanFile:
-    """A scan in this library's conventions, in single precision."""
-
-    kspace: Tensor
-    """``(slices, coils, [D,] H, W)``, or ``(slices, coils, samples, readouts)`` on a trajectory."""
-    mask: Tensor | None = None
-    """The samples that were acquired and selected, or None where only zeros tell."""
-    acquired: Tensor | None = None
-    """The same before a mask file selected from them."""
-    maps: Tensor | None = None
-    noise_scan: Tensor | None = None
-    trajectory: Tensor | None = None
-    shape: Shape
-    """The shape of the image that the samples encode."""
-    crop_shape: Shape
-    """The shape of the image without oversampling."""
-    line_axis: int = -1
-    """−1 if phase-encoding lines are columns, −2 if they are rows."""
-    affine: np.ndarray | None = None
-    """From the indices (row, col, slice or depth) of the cropped image to millimetres."""
-
-    @property
-    def arguments(self) -> dict[str, Any]:
-        """For ``mri.reconstruct(**scan.arguments)``."""
-        names = ("kspace", "mask", "maps", "noise_scan", "trajectory")
-        geometry = {"volume": len(self.shape) == 3}
-        return {name: getattr(self, name) for name in names} | (
-            geometry if self.trajectory is None else {"shape": self.shape}
-        )
-
-    def crop(self, image: Tensor) -> Tensor:
-        """The central `crop_shape` of an image of `shape`."""
-        for axis, size in enumerate(self.crop_shape, -len(self.shape)):
-            image = image.narrow(axis, (image.shape[axis] - size) // 2, size)
-        return image
 
 
 def read_scan(
@@ -69,6 +33,9 @@ def read_scan(
     shape: Sequence[int] | None = None,
     line_axis: str | None = None,
     origin: str | None = None,
+    chopped: str | None = None,
+    trajectory_units: str | None = None,
+    fov: float | Sequence[float] | None = None,
 ) -> ScanFile:
     """Read k-space, or an image as its k-space, with the files that go with it.
 
@@ -79,98 +46,121 @@ def read_scan(
     contents, shape = read_contents(path, key), None if shape is None else as_shape(shape)
     is_image, line_axis = image or contents.is_image, line_axis or contents.line_axis
     with naming(path):
-        data = _arranged(contents, axes, is_image)
-    if axes is not None and contents.axes is not None and contents.trajectory is None:
-        # What the file says about its samples holds for its own axes only.
-        is_own = data.shape == _arranged(contents, None, is_image).shape
-        contents = contents if is_own else replace(contents, mask=None, crop=None)
+        contents = contents if axes is None else with_axes(contents, axes)
+        scan = _as_stored(contents, is_image, line_axis, trajectory is not None)
+    points, own = contents.trajectory, None
     if trajectory is not None:
-        contents = _with_trajectory(contents, trajectory, data, shape)
-    grid = contents.shape or tuple(data.shape[2:])
-    with naming(path):
-        crop = _crop(contents, grid, shape)
+        found = read_contents(trajectory)
+        with naming(trajectory):
+            points, own = trajectories.for_scan(found, scan)
+        contents = replace(contents, space=None, depths=None)
+    with naming(trajectory or path):
+        if points is None and trajectory_units is not None:
+            raise ValueError("has no trajectory, so --trajectory-units does not apply")
+        if points is not None and is_image:
+            raise ValueError("is an image, so it takes no trajectory")
+        if chopped is not None and (is_image or points is not None):
+            raise ValueError("--chopped is for Cartesian k-space")
+        if points is None:
+            scan = _cropped(scan, shape, fov)
+        else:
+            grid = units.grid_for(points, trajectory_units, shape, fov, contents.space)
+            may_widen = shape is None and maps is None and contents.space is not None
+            scan = trajectories.placed(scan, grid, contents, may_widen)
 
-    coil_maps = None
     if maps is not None:
         found = read_contents(maps)
         with naming(maps):
-            coil_maps = companions.maps_for(found, axes, grid).to(torch.complex64)
-    shifted: tuple[int, ...] = ()
+            scan = replace(scan, maps=companions.maps_for(found, axes, scan).to(torch.complex64))
+    centring = Centring()
     with naming(path):
-        if is_image and contents.trajectory is not None:
-            raise ValueError("is an image, so it takes no trajectory")
         if is_image:
-            data = data * coil_maps if coil_maps is not None and data.shape[1] == 1 else data
-            data = to_kspace(data, volume=len(grid) == 3)
-        elif contents.trajectory is None:
-            data, shifted = layout.centred(data, origin)
-
-    selected = acquired = (
-        None if contents.mask is None else layout.centred_mask(as_tensor(contents.mask), shifted)
-    )
+            data = scan.kspace
+            data = data * scan.maps if scan.maps is not None and data.shape[1] == 1 else data
+            scan = replace(scan, kspace=to_kspace(data, volume=len(scan.shape) == 3))
+        elif points is None:
+            centring = Centring.of(scan.kspace, origin, chopped)
+            scan = _centred(scan, centring)
     if mask is not None:
         found = read_contents(mask)
         with naming(mask):
-            selected = companions.mask_for(
-                found, axes or contents.axes, tuple(data.shape), line_axis
-            )
-            selected = layout.centred_mask(selected, shifted)
-            companions.check_against(checked_mask(selected, data, data.ndim - 2), data)
-        selected = selected if acquired is None else selected & acquired
-    noise = None if contents.noise_scan is None else as_tensor(contents.noise_scan)
+            chosen = centring.mask(companions.mask_for(found, contents.axes, scan, line_axis))
+            companions.check_against(chosen, scan.kspace)
+        scan = replace(scan, mask=chosen if scan.acquired is None else chosen & scan.acquired)
     if noise_scan is not None:
         found = read_contents(noise_scan)
         with naming(noise_scan):
-            noise = companions.noise_for(found, data.shape[1])
-    return ScanFile(
-        kspace=data,
-        mask=selected,
-        acquired=acquired,
-        maps=coil_maps,
-        noise_scan=noise,
-        trajectory=None if contents.trajectory is None else as_tensor(contents.trajectory),
-        shape=grid,
-        crop_shape=crop,
-        line_axis=-2 if line_axis == "row" else -1,
-        affine=_cropped_affine(contents.affine, grid, crop),
-    )
+            noise = companions.noise_for(found, scan.kspace.shape[1], contents.dwell)
+        scan = replace(scan, noise_scan=noise)
+    if points is not None:
+        # BART's images have their own axes, whatever its samples had.
+        scan = replace(scan, _conventions=Conventions(scan._conventions.format))
+    return scan if not own else trajectories.side_by_side(scan, own)
 
 
-def _arranged(contents: Contents, axes: str | None, is_image: bool) -> Tensor:
-    """``(slices, coils, [depth,] row, col)``, complex."""
-    data = arrange(as_tensor(contents.array), axes or contents.axes)
+def _as_stored(
+    contents: Contents, is_image: bool, line_axis: str | None, has_trajectory: bool
+) -> ScanFile:
+    """The file's own array and what it says of it, with nothing yet centred or transformed."""
+    if contents.noise_scan is contents.array:
+        raise ValueError("holds no imaging acquisitions, only noise; it can be a --noise-scan")
+    if contents.needs_trajectory and not has_trajectory:
+        raise ValueError(
+            f"its {contents.needs_trajectory} acquisitions do not carry a trajectory; give one "
+            "with --trajectory"
+        )
+    if contents.may_be_off_grid and not has_trajectory:
+        warnings.warn(
+            "many readouts cross the centre of k-space, so they may not be the lines of one image; "
+            "give spokes or spirals a --trajectory, and label a sequence's slices and echoes",
+            stacklevel=3,
+        )
+    data, stack = arrange_stack(as_tensor(contents.array), contents.axes)
     if not (is_image or data.is_complex() or bool((data.float() < 0).any())):
         raise ValueError("is real and not negative, so it is no k-space; for an image, add --image")
-    return data.squeeze(2).to(torch.complex64)
-
-
-def _with_trajectory(
-    contents: Contents, source: Source, data: Tensor, shape: Shape | None
-) -> Contents:
-    array, is_bart = (
-        read_contents(source).array,
-        locate(source)[0].suffix.lower() in (".cfl", ".hdr"),
+    data = data.squeeze(2).to(torch.complex64)
+    grid, acquired = tuple(data.shape[2:]), _tensor(contents.mask)
+    return ScanFile(
+        kspace=data,
+        mask=acquired,
+        acquired=acquired,
+        reference=_tensor(contents.reference),
+        noise_scan=_tensor(contents.noise_scan),
+        shape=grid,
+        crop_shape=tuple(map(min, grid, contents.crop or grid)),
+        axes=stack,
+        line_axis=-2 if line_axis == "row" else -1,
+        affine=contents.affine,
+        assumed=contents.assumed,
+        _conventions=contents.conventions,
+        _is_image=is_image,
     )
-    with naming(source):
-        points = trajectories.components_last(array, tuple(data.shape[2:]), is_bart)
-        points, shape = trajectories.in_cycles(points, shape)
-    return replace(contents, trajectory=points, shape=shape, crop=None)
 
 
-def _crop(contents: Contents, grid: Shape, shape: Shape | None) -> Shape:
-    if shape is None:
-        return tuple(map(min, grid, contents.crop or grid))
-    if len(shape) != len(grid) or any(
-        not 0 < n <= full for n, full in zip(shape, grid, strict=True)
-    ):
-        raise ValueError(f"--shape {shape} is not a crop of its image, which has shape {grid}")
-    return shape
+def _cropped(scan: ScanFile, shape: Shape | None, fov: float | Sequence[float] | None) -> ScanFile:
+    grid, crop, affine = scan.shape, shape or scan.crop_shape, scan.affine
+    if len(crop) != len(grid) or any(not 0 < n <= full for n, full in zip(crop, grid, strict=True)):
+        raise ValueError(f"--shape {crop} is not a crop of its image, which has shape {grid}")
+    if fov is not None:
+        centre = geometry.as_indices([size // 2 for size in grid])
+        affine = geometry.resized(affine, units.as_fov(fov, len(grid)) / crop, centre)
+    if affine is not None:
+        starts = [(full - size) // 2 for full, size in zip(grid, crop, strict=True)]
+        affine = geometry.moved(affine, geometry.as_indices(starts))
+    return replace(scan, crop_shape=crop, affine=affine)
 
 
-def _cropped_affine(affine: np.ndarray | None, grid: Shape, crop: Shape) -> np.ndarray | None:
-    if affine is None:
-        return None
-    *depth, row, column = ((full - size) // 2 for full, size in zip(grid, crop, strict=True))
-    shift = np.eye(4)
-    shift[:3, 3] = [row, column, sum(depth)]
-    return affine @ shift
+def _centred(scan: ScanFile, centring: Centring) -> ScanFile:
+    acquired = None if scan.acquired is None else centring.mask(scan.acquired)
+    return replace(
+        scan,
+        kspace=centring.kspace(scan.kspace),
+        mask=acquired,
+        acquired=acquired,
+        reference=None if scan.reference is None else centring.kspace(scan.reference),
+        assumed=scan.assumed + centring.assumed,
+    )
+
+
+def _tensor(array: np.ndarray | None) -> Tensor | None:
+    return None if array is None else as_tensor(array)

@@ -1,63 +1,132 @@
-"""The layouts and units that trajectories come in."""
+"""The layouts that trajectories come in, and their place in a scan."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
+import torch
+from torch import Tensor
 
-from torchslm.io.contents import FormatError
+from torchslm._tensors import Shape, as_tensor
+from torchslm.io import geometry, units
+from torchslm.io.axes import Stack, arrange_stack, spread
+from torchslm.io.contents import Contents, require_size
+from torchslm.io.formats import cfl
+from torchslm.io.scan_file import ScanFile
 
-# Measured trajectories overshoot their nominal limit a little.
-_SLACK = 1.1
 
-
-def components_last(array: np.ndarray, samples: tuple[int, ...], is_bart: bool) -> np.ndarray:
-    """``(*samples, 2 or 3)`` from kx + i·ky, or from a first or last axis of components."""
-    array, wanted = array.squeeze(), tuple(size for size in samples if size > 1)
-    if array.shape == wanted and np.iscomplexobj(array):
-        array = np.stack([array.real, array.imag], -1)
-    elif array.shape[1:] == wanted and len(array) in (2, 3):
-        array = np.moveaxis(array, 0, -1)
-    elif array.shape[:-1] != wanted or array.shape[-1] not in (2, 3):
-        raise FormatError(
-            f"a trajectory of shape {array.shape} does not fit {samples} samples; it needs their "
-            "shape if it is complex, and otherwise a first or last axis of 2 or 3 components"
-        )
-    points = array.real.reshape(*samples, -1).astype(np.float32)
-    if not np.isfinite(points).all():
-        raise FormatError("the trajectory contains NaN or infinite values")
+def for_scan(contents: Contents, scan: ScanFile) -> tuple[np.ndarray, dict[str, int]]:
+    """``([stack,] *samples, 2 or 3)``, and the axes of the scan's stack along which it varies."""
+    array, samples = contents.array, tuple(scan.kspace.shape[2:])
+    is_bart = contents.conventions.format == cfl.FORMAT
+    own: dict[str, int] = {}
+    if is_bart and contents.axes is not None and array.ndim > 4:
+        names = "depth,row,col," + contents.axes.split(",", 3)[3]
+        arranged, own = arrange_stack(as_tensor(array), names)
+        array = np.moveaxis(arranged[:, 0].numpy(), 0, 1)
+        if not own.items() <= scan.axes.items():
+            raise ValueError(f"the trajectory varies along {own}, but the scan has {scan.axes}")
+    elif scan.axes and array.size // math.prod(samples) in (
+        n * len(scan.kspace) for n in (1, 2, 3)
+    ):
+        # Two or three images could pass for components, which are the likelier.
+        fits = np.iscomplexobj(array) or array.squeeze().ndim > len(samples) + 1
+        own = scan.axes if fits and not is_bart else {}
+    points = _components_last(array, samples, own)
     if points.shape[-1] == 3 and not points[..., 2].any():
-        return points[..., :2]
-    return points[..., [2, 0, 1]] if is_bart and points.shape[-1] == 3 else points
+        return points[..., :2], own
+    return points[..., [2, 0, 1]] if is_bart and points.shape[-1] == 3 else points, own
 
 
-def in_cycles(
-    points: np.ndarray, shape: tuple[int, ...] | None
-) -> tuple[np.ndarray, tuple[int, ...]]:
-    """Points in cycles per pixel, and the image's shape.
+def _components_last(array: np.ndarray, samples: Shape, own: Stack) -> np.ndarray:
+    """From kx + i·ky, or a first or last axis of components. A stack comes before or after."""
+    array, sizes = array.squeeze(), tuple(own.values())
+    wanted, stack = tuple(size for size in samples if size > 1), (math.prod(sizes),) * bool(own)
+    forms = [np.stack([array.real, array.imag], -1)] if np.iscomplexobj(array) else []
+    forms += [np.moveaxis(array.real, 0, -1), array.real] if array.ndim else []
+    for form in (form for form in forms if form.shape[-1] in (2, 3)):
+        if own and form.shape[:-1] == wanted + sizes[::-1]:
+            after = range(len(wanted), form.ndim - 1)
+            form = np.moveaxis(form, list(after)[::-1], range(len(sizes)))
+        if form.shape[:-1] in (sizes + wanted, stack + wanted):
+            return form.reshape(*stack, *samples, -1).astype(np.float32)
+    raise ValueError(
+        f"a trajectory of shape {array.shape} does not fit {samples} samples; it needs their "
+        "shape if it is complex, and otherwise a first or last axis of 2 or 3 components"
+    )
 
-    The reach gives the units: up to 0.5 is cycles per pixel, up to π radians, and more is 1/FOV.
+
+def placed(scan: ScanFile, grid: units.Grid, contents: Contents, may_widen: bool) -> ScanFile:
+    """The scan on a trajectory. `may_widen` lets the grid grow for an object that overfills it."""
+    points, shape, assumed = grid.points, grid.shape, scan.assumed + grid.assumed
+    if may_widen and points.shape[-1] == len(shape):
+        shape = _holding_object(scan.kspace, points, shape)
+    if shape != grid.shape:
+        sizes = " × ".join(map(str, shape))
+        assumed += (f"The object overfills the field of view, so it is solved on {sizes}.",)
+    if contents.depths is not None:
+        depths = np.broadcast_to(contents.depths[:, None], (*points.shape[:-1], 1))
+        points = np.concatenate([depths.astype(np.float32), points], -1)
+    # The header's affine has the image's centre at the indices 0.
+    affine = scan.affine if contents.space is not None else None
+    if grid.voxel.all():
+        centre = [n // 2 - (n - size) // 2 for n, size in zip(shape, grid.crop, strict=True)]
+        affine = geometry.resized(affine, grid.voxel, (0, 0, 0))
+        affine = geometry.moved(affine, geometry.as_indices([-index for index in centre]))
+    own = shape if contents.space is None else contents.space.shown
+    return replace(
+        scan,
+        reference=None,
+        trajectory=as_tensor(points),
+        shape=shape,
+        crop_shape=grid.crop,
+        affine=affine if grid.voxel.all() else None,
+        assumed=assumed,
+        _gain=math.sqrt(math.prod(own) / math.prod(shape)),
+    )
+
+
+def _holding_object(kspace: Tensor, cycles: np.ndarray, shape: Shape) -> Shape:
+    """`shape`, or a multiple of it if oversampled spokes show signal beyond it.
+
+    A spoke's transform is a projection of the object. Left outside the grid, signal gives streaks.
     """
-    ndim, reach = points.shape[-1], np.abs(points).reshape(-1, points.shape[-1]).max(0)
-    if shape is not None and len(shape) != ndim:
-        raise FormatError(f"the trajectory has {ndim} components, but the shape is {shape}")
-    if reach.max() > _SLACK * math.pi:
-        sizes = [2 * math.ceil(r - 1e-3) for r in reach]
-        shape = shape or tuple(max(sizes) if n > 0.9 * max(sizes) else n for n in sizes)
-        if (reach > _SLACK * np.array(shape) / 2).any():
-            raise FormatError(
-                f"the trajectory reaches {reach.max():.4g}/FOV, beyond an image of shape {shape}"
-            )
-        return points / np.array(shape, np.float32), shape
-    cycles = points if reach.max() <= _SLACK / 2 else points / np.float32(2 * math.pi)
-    return cycles, shape or (_size_from_spokes(cycles),) * ndim
+    axis, length = units.spoke_length(cycles) or (1, 0)
+    if axis != 0 or length < 1.1 * max(shape):
+        return shape
+    power = torch.zeros(kspace.shape[2:], device="cpu")
+    taper = torch.hann_window(len(cycles), device="cpu")[:, None]
+    for image in kspace.nan_to_num(0, 0, 0):
+        power += torch.fft.ifft(image * taper, dim=1).abs().square().sum(0)
+    step = as_tensor(cycles[1] - cycles[0]).abs()
+    # How far each place along a projection lies, as a share of where the grid's own one ends.
+    ends = step @ step.new_tensor(shape) / 2
+    share = torch.fft.fftfreq(len(cycles), device="cpu").abs()[:, None] / ends.clamp_min(1e-9)
+    floor = power.flatten().kthvalue(power.numel() // 10 + 1).values
+    bright = power > 0.01 * power.max() + 10 * floor
+    reach = float(share[bright].max()) if bool(bright.any()) else 0
+    factor = min(math.ceil(4 * reach) / 4, length / max(shape)) if reach > 1.02 else 1
+    return tuple(size + 2 * round(size * (factor - 1) / 2) for size in shape)
 
 
-def _size_from_spokes(points: np.ndarray) -> int:
-    """Straight readouts sample at the image's own rate. Curved ones say nothing about its size."""
-    for axis in range(points.ndim - 1):
-        steps = np.diff(points, axis=axis)
-        if steps.shape[axis] > 1:
-            step = float(np.median(np.linalg.norm(steps, axis=-1)))
-            if np.abs(np.diff(steps, axis=axis)).max() < 1e-2 * step:
-                return 2 * math.ceil(0.5 / step - 1e-2)
-    raise FormatError("this trajectory does not show the image's size; give it as --shape H,W")
+def side_by_side(scan: ScanFile, own: Stack) -> ScanFile:
+    """For a trajectory that varies along `own`: all its readouts in one, with a mask for each."""
+    assert scan.trajectory is not None
+    count, (size, coils, *samples) = len(scan.trajectory), scan.kspace.shape
+    require_size((size, coils, *samples, count))
+    places = spread(torch.arange(count, device="cpu"), own, scan.axes)
+
+    def widened(values: Tensor) -> Tensor:
+        wide = values.new_zeros(*values.shape[:-1], count, samples[-1])
+        wide[torch.arange(size, device="cpu"), ..., places, :] = values
+        return wide.flatten(-2)
+
+    whole = torch.ones(size, 1, *samples, dtype=torch.bool, device="cpu")
+    mask, acquired = (whole if x is None else whole & x for x in (scan.mask, scan.acquired))
+    return replace(
+        scan,
+        kspace=widened(scan.kspace),
+        mask=widened(mask),
+        acquired=widened(acquired),
+        trajectory=scan.trajectory.movedim(0, -3).flatten(-3, -2),
+    )

@@ -1,14 +1,22 @@
 """BART's pair of files: a text header, .hdr, and column-major complex64 data, .cfl."""
 
 import math
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
 from torchslm._atomic import replacing
-from torchslm.io.contents import Contents, FormatError, only_array, require_size
+from torchslm.io.contents import Contents, Conventions, FormatError, only_array, require_size
 
-_MAPS, _SLICE, _DIMENSIONS = 4, 13, 16
+FORMAT = "BART"
+_MAPS, _DIMENSIONS = 4, 16
+_PLACES = {"echo": 5, "set": 6, "time": 10, "phase": 11, "slice": 13}
+# BART's axis 6 is for coefficients, and 11 is its second time.
+_NAMES = [
+    next((name for name, place in _PLACES.items() if place == axis), f"axis{axis}")
+    for axis in range(2 * _DIMENSIONS)
+]
 _LONGEST_HEADER = 2**16
 
 
@@ -25,10 +33,12 @@ def read(path: Path, key: str | None) -> Contents:
         )
     array = np.fromfile(data, "<c8").reshape(shape, order="F")
     # BART keeps the first axis empty for a phase-encode plane, and for samples on a trajectory.
-    names = ["depth", "row", "col"] if shape[0] == 1 < shape[2] else ["row", "col", "depth"]
-    names += ["coil"] + ["slice"] * (len(shape) - 4)
+    first = ("row", "col", "depth")
+    if shape[2] > 1 and 1 in shape[:2]:
+        first = ("depth", "row", "col") if shape[0] == 1 else ("row", "depth", "col")
+    names = ",".join([*first, "coil", *_NAMES[_MAPS : len(shape)]])
     has_sets = len(shape) > _MAPS and shape[_MAPS] > 1
-    return Contents(array, None if has_sets else ",".join(names))
+    return Contents(array, None if has_sets else names, conventions=Conventions(FORMAT, first))
 
 
 def dimensions(header: str) -> tuple[int, ...]:
@@ -45,13 +55,18 @@ def dimensions(header: str) -> tuple[int, ...]:
     return tuple(shape)
 
 
-def write(path: Path, array: np.ndarray, volume: bool) -> None:
-    """Write ``([slices,] [depth,] row, col)`` with row, col, depth and slice on 0, 1, 2 and 13."""
-    depth = array.shape[-3] if volume else 1
-    array = array.reshape(-1, depth, *array.shape[-2:]).transpose(2, 3, 1, 0)
-    shape = [*array.shape[:3], *[1] * (_DIMENSIONS - 3)]
-    shape[_SLICE] = array.shape[3]
-    write_dimensions(path, array.reshape(shape))
+def write(path: Path, array: np.ndarray, axes: Sequence[str], conventions: Conventions) -> None:
+    """Write an array with these `axes`, each on the axis where BART expects it."""
+    names = [*conventions.bart_axes, "coil", *_NAMES[_MAPS:]]
+    # An axis that another format numbered may have a place that means something else here.
+    spare = (name for name in _NAMES[_MAPS + 1 :] if name[:4] == "axis" and name not in axes)
+    places = [
+        names.index(n if n in names[:_MAPS] + names[_MAPS + 1 :] else next(spare)) for n in axes
+    ]
+    shape = [1] * max(_DIMENSIONS, max(places) + 1)
+    for place, size in zip(places, array.shape, strict=True):
+        shape[place] = size
+    write_dimensions(path, array.transpose(np.argsort(places)).reshape(shape))
 
 
 def write_dimensions(path: Path, array: np.ndarray) -> None:

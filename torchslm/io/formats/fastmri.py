@@ -6,11 +6,13 @@ from typing import Any
 import numpy as np
 
 from torchslm import __version__
-from torchslm.io.contents import Contents, FormatError
+from torchslm.io import geometry
+from torchslm.io.contents import Contents, Conventions, FormatError
 from torchslm.io.formats import hdf5
-from torchslm.io.formats.ismrmrd_header import Encoding
+from torchslm.io.formats.ismrmrd_header import encodings
 
 FORMAT_VERSION = 1
+_CONVENTIONS = Conventions("fastMRI")
 
 
 def holds_kspace(file: Any) -> bool:
@@ -41,8 +43,10 @@ def read(file: Any, index: int | None = None) -> Contents:
             raise FormatError(f"its mask has shape {stored.shape}, for {width} columns")
         columns = stored != 0
     if "ismrmrd_header" in file:
-        encoding = Encoding.of(file["ismrmrd_header"])
-        crop, affine = encoding.crop[:2], np.diag([*encoding.spacing, 1])
+        encoding = encodings(file["ismrmrd_header"])[0]
+        # The targets have the shown matrix, whatever the fields of view would make it.
+        crop, (high, wide, _) = encoding.shown[:2], encoding.encoded_fov
+        affine = geometry.unoriented([high / kspace.shape[-2], wide / width, encoding.thickness])
         if encoding.limits[0] is not None:
             first, last, centre = encoding.limits[0]
             counter = np.arange(width) - width // 2 + centre
@@ -51,11 +55,12 @@ def read(file: Any, index: int | None = None) -> Contents:
         if name in file:
             crop = file[name].shape[-2:]
     axes = "slice,coil,row,col" if kspace.ndim == 4 else "slice,row,col"
-    return Contents(kspace, axes, mask=columns, crop=crop, affine=affine)
+    return Contents(kspace, axes, mask=columns, crop=crop, affine=affine, conventions=_CONVENTIONS)
 
 
 def read_images(file: Any) -> Contents:
-    return Contents(hdf5.load(file["reconstruction"]), "slice,row,col", is_image=True)
+    images = hdf5.load(file["reconstruction"])
+    return Contents(images, "slice,row,col", is_image=True, conventions=_CONVENTIONS)
 
 
 def write(path: Path, image: np.ndarray, std: np.ndarray | None) -> None:

@@ -10,6 +10,10 @@ from torchslm._extras import optional
 from torchslm.io.contents import require_size
 
 
+def is_hdf5(path: Path) -> bool:
+    return optional("h5py", "formats").is_hdf5(path)
+
+
 def opened(path: Path, mode: str = "r") -> Any:
     return optional("h5py", "formats").File(path, mode)
 

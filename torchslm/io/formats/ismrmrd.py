@@ -1,15 +1,19 @@
-"""ISMRMRD files. Images come out as (z, y, x), so the readout runs along a row."""
+"""ISMRMRD's HDF5 files. Images come out as (z, y, x), so the readout runs along a row."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from torchslm._extras import optional
-from torchslm.io.contents import Contents, FormatError, require_size
+from torchslm.io import geometry
+from torchslm.io.contents import Contents, Conventions, FormatError, require_size
 from torchslm.io.formats import hdf5
-from torchslm.io.formats.ismrmrd_header import Encoding
-from torchslm.io.trajectories import in_cycles
+from torchslm.io.formats.ismrmrd_header import encodings
+from torchslm.io.raw.assembly import assemble
+from torchslm.io.raw.on_grid import are_lines, sized_by_data
+from torchslm.io.raw.records import Encoding, Readout
+from torchslm.io.raw.stack import Counted
 
 _NOT_IMAGING = (
     "NAVIGATION_DATA",
@@ -21,34 +25,8 @@ _NOT_IMAGING = (
     "PHASE_STABILIZATION_REFERENCE",
     "PHASE_STABILIZATION",
 )
-# Each combination of these counters is one slice of the stack. The last changes fastest.
-_FRAME = ("repetition", "set", "phase", "contrast", "slice")
-
-
-@dataclass(frozen=True)
-class _Readout:
-    head: Any
-    data: np.ndarray
-    """``(coils, samples)``, in the order of rising frequency, without the discarded samples."""
-    points: np.ndarray
-    centre: int
-
-    @classmethod
-    def of(cls, record: Any) -> "_Readout":
-        head = record["head"]
-        samples = int(head["number_of_samples"])
-        data = record["data"].view(np.complex64).reshape(head["active_channels"], samples)
-        points = record["traj"].reshape(samples, head["trajectory_dimensions"])
-        first, last = int(head["discard_pre"]), samples - int(head["discard_post"])
-        data, points = data[:, first:last], points[first:last]
-        if _has(head, "REVERSE"):
-            # The centre counts along the line as it lies in k-space, like that of the other lines.
-            data, points, first = data[:, ::-1], points[::-1], samples - last
-        return cls(head, data, points, int(head["center_sample"] or samples // 2) - first)
-
-    @property
-    def frame(self) -> tuple[int, ...]:
-        return tuple(int(self.head["idx"][name]) for name in _FRAME)
+# ISMRMRD's names for `COUNTERS`.
+_COUNTERS = ("repetition", "set", "phase", "contrast", "slice")
 
 
 def holds_acquisitions(group: Any) -> bool:
@@ -59,121 +37,127 @@ def holds_images(group: Any) -> bool:
     return hasattr(group, "keys") and {"header", "data"} <= set(group)
 
 
-def read_images(group: Any) -> Contents:
-    return Contents(hdf5.load(group["data"]), "slice,coil,depth,row,col", is_image=True)
-
-
 def read(group: Any) -> Contents:
-    encoding = Encoding.of(group["xml"])
-    require_size((*group["data"].shape, 1024))
-    noise, readouts = [], []
-    for record in group["data"][()]:
-        head = record["head"]
-        if _has(head, "NOISE_MEASUREMENT"):
-            noise.append(_Readout.of(record))
-        elif not (head["encoding_space_ref"] or any(_has(head, name) for name in _NOT_IMAGING)):
-            readouts.append(_Readout.of(record))
-    if not readouts:
-        raise FormatError("holds no imaging acquisitions")
-    if len({len(readout.data) for readout in readouts}) > 1:
-        raise FormatError("its acquisitions differ in their number of coils")
-    if encoding.trajectory == "epi":
-        raise FormatError("holds EPI, which needs corrections that torchslm does not make")
-    ndim = 3 if encoding.encoded[2] > 1 else 2
-    is_cartesian = encoding.trajectory == "cartesian"
-    kspace, counts, points = (_on_grid if is_cartesian else _off_grid)(readouts, encoding, ndim)
-    kspace /= np.maximum(counts, 1)
-    shape, (x, y, z) = encoding.encoded[:ndim][::-1], encoding.spacing
-    contents = Contents(
-        kspace,
-        "slice,coil,depth,row,col" if kspace.ndim == 5 else "slice,coil,row,col",
-        mask=counts > 0,
-        crop=encoding.crop[:ndim][::-1],
-        noise_scan=_noise_scan(noise, readouts[0], float(np.median(counts[counts > 0]))),
-        affine=np.array([[0, x, 0, 0], [y, 0, 0, 0], [0, 0, z, 0], [0, 0, 0, 1]]),
+    spaces, records = encodings(group["xml"]), _records(group["data"], "data")
+    if records.dtype.names != ("head", "traj", "data"):
+        raise FormatError("its data is not a list of ISMRMRD acquisitions")
+    flags, space = records["head"]["flags"], records["head"]["encoding_space_ref"]
+    is_noise = _has(flags, "NOISE_MEASUREMENT")
+    both = _has(flags, "PARALLEL_CALIBRATION_AND_IMAGING")
+    calibrates = both | _has(flags, "PARALLEL_CALIBRATION")
+    roles = np.stack([calibrates, both | ~calibrates, _has(flags, "REVERSE")], axis=1)
+    used = ~(is_noise | _has(flags, *_NOT_IMAGING))
+
+    def readouts(chosen: np.ndarray) -> list[Readout]:
+        return [_readout(records[i], *roles[i].tolist()) for i in np.flatnonzero(chosen)]
+
+    main = int(min(space[used & roles[:, 1]], default=0))
+    if main >= len(spaces):
+        raise FormatError(f"its acquisitions are in encoding space {main}, which its header lacks")
+    encoding, found, assumed = spaces[main], readouts(used & (space == main)), []
+    is_placeholder = _is_placeholder(encoding, found)
+    if is_placeholder:
+        encoding = sized_by_data(replace(encoding, sign=max(encoding.sign, 0)), found)
+        assumed += ["Its header has no limits for the lines, so their counters give the matrix."]
+    for other in np.unique(space[used & (space != main)]).tolist():
+        chosen = used & (space == other)
+        if not roles[chosen, 1].any() and _is_reference(encoding, spaces[other:][:1]):
+            found, encoding = found + readouts(chosen), replace(encoding, calibration="separate")
+        else:
+            assumed += [f"The {chosen.sum()} acquisitions of encoding space {other} are left out."]
+    contents = assemble(encoding, found, readouts(is_noise))
+    contents = contents.assuming(*assumed)
+    is_odd = is_placeholder and not are_lines(found)
+    return replace(
+        contents, may_be_off_grid=is_odd, conventions=Conventions("ISMRMRD acquisitions")
     )
-    if points is None:
-        return replace(contents, line_axis="row")
-    return replace(contents, trajectory=in_cycles(points[..., ::-1], shape)[0], shape=shape)
 
 
-def _has(head: Any, flag: str) -> bool:
-    number = getattr(optional("ismrmrd", "formats"), f"ACQ_IS_{flag}")
-    return bool(int(head["flags"]) >> (number - 1) & 1)
-
-
-def _empty(
-    readouts: list[_Readout], samples: tuple[int, ...]
-) -> tuple[dict[tuple[int, ...], int], np.ndarray, np.ndarray]:
-    """Each frame's place in the stack, and zeros for the sums of the samples and their counts."""
-    frames = {frame: i for i, frame in enumerate(sorted({readout.frame for readout in readouts}))}
-    shape = (len(frames), len(readouts[0].data), *samples)
-    require_size(shape, sum(readout.data.size for readout in readouts))
-    return frames, np.zeros(shape, np.complex64), np.zeros((len(frames), 1, *samples), np.float32)
-
-
-def _on_grid(readouts: list[_Readout], encoding: Encoding, ndim: int) -> tuple[Any, Any, None]:
-    width, *sizes = encoding.encoded
-    frames, kspace, counts = _empty(readouts, encoding.encoded[::-1])
-    offsets = [
-        size // 2 - limits[2] if limits is not None and size > 1 else 0
-        for size, limits in zip(sizes, encoding.limits, strict=True)
-    ]
-    imaged = set()
-    # A line that was acquired only for calibration fills a gap, and never replaces an imaging line.
-    for readout in sorted(readouts, key=_calibrates_only):
-        y, z = (
-            int(readout.head["idx"][f"kspace_encode_step_{n + 1}"]) + offsets[n] for n in (0, 1)
-        )
-        length = readout.data.shape[1]
-        start = 0 if length == width else width // 2 - readout.centre
-        if not (0 <= y < sizes[0] and 0 <= z < sizes[1] and 0 <= start <= width - length):
-            raise FormatError(
-                f"an acquisition of {length} samples at line {y}, partition {z} lies outside the "
-                f"encoded matrix, {encoding.encoded}"
-            )
-        line = (frames[readout.frame], z, y)
-        if not _calibrates_only(readout):
-            imaged.add(line)
-        elif line in imaged:
-            continue
-        place = (line[0], slice(None), z, y, slice(start, start + length))
-        kspace[place] += readout.data
-        counts[place] += 1
-    return (kspace, counts, None) if ndim == 3 else (kspace[:, :, 0], counts[:, :, 0], None)
-
-
-def _calibrates_only(readout: _Readout) -> bool:
-    head = readout.head
-    return _has(head, "PARALLEL_CALIBRATION") and not _has(head, "PARALLEL_CALIBRATION_AND_IMAGING")
-
-
-def _off_grid(readouts: list[_Readout], encoding: Encoding, ndim: int) -> tuple[Any, Any, Any]:
-    """Readouts with the same points share a column, whichever slices they belong to."""
-    if min(readout.points.shape[1] for readout in readouts) < ndim:
+def read_images(group: Any) -> Contents:
+    images, heads = hdf5.load(group["data"]), _records(group["header"], "images' header")
+    if images.ndim != 5 or len(images) != len(heads) or "read_dir" not in (heads.dtype.names or ()):
         raise FormatError(
-            f"its {encoding.trajectory} acquisitions do not carry a trajectory of {ndim} components"
+            f"its images of shape {images.shape} do not fit their {len(heads)} headers"
         )
-    keys = [readout.points[:, :ndim].tobytes() for readout in readouts]
-    columns = {key: index for index, key in enumerate(dict.fromkeys(keys))}
-    samples = (max(len(readout.points) for readout in readouts), len(columns))
-    frames, kspace, counts = _empty(readouts, samples)
-    points = np.zeros((*samples, ndim), np.float32)
-    for readout, key in zip(readouts, keys, strict=True):
-        place = (frames[readout.frame], slice(None), slice(len(readout.points)), columns[key])
-        points[place[2:]] = readout.points[:, :ndim]
-        kspace[place] += readout.data
-        counts[place] += 1
-    return kspace, counts, points
+    counters = [tuple(int(head[name]) for name in _COUNTERS) for head in heads]
+    if len(set(counters)) < len(counters):
+        # Some programs number no image. Their positions may still put them in order.
+        counters = [(0, 0, 0, 0, index) for index in range(len(heads))]
+    planes = {
+        numbers[-1]: geometry.Plane.of(
+            head["position"], [head[f"{name}_dir"] for name in ("phase", "read", "slice")]
+        )
+        for numbers, head in zip(counters, heads, strict=True)
+    }
+    sizes = np.array(geometry.as_indices(images.shape[2:]))
+    voxel = heads[0]["field_of_view"][[1, 0, 2]] / sizes
+    stack = Counted(counters, planes, voxel.tolist(), (sizes // 2).tolist(), sizes[2] > 1)
+    require_size((stack.size, *images.shape[1:]), images.size)
+    array = np.zeros((stack.size, *images.shape[1:]), images.dtype)
+    array[[stack.place(numbers) for numbers in counters]] = images
+    return Contents(
+        *stack.named(array, "coil,depth,row,col"),
+        is_image=True,
+        affine=stack.affine,
+        conventions=Conventions("ISMRMRD images"),
+    )
 
 
-def _noise_scan(noise: list[_Readout], imaging: _Readout, averages: float) -> np.ndarray | None:
-    """The noise at the level that it has in the averaged samples, whose dwell time may differ."""
-    parts = []
-    for readout in noise:
-        dwells = [float(r.head["sample_time_us"]) for r in (readout, imaging)]
-        if len(readout.data) == len(imaging.data):
-            ratio = dwells[0] / dwells[1] if min(dwells) > 0 else 1.0
-            parts.append(readout.data * (ratio / averages) ** 0.5)
-    joined = np.concatenate(parts, axis=1) if parts else np.zeros((1, 0))
-    return joined if joined.any() and joined.shape[1] > len(joined) else None
+def _records(dataset: Any, name: str) -> np.ndarray:
+    if getattr(dataset, "ndim", 0) != 1:
+        raise FormatError(f"its {name} is not a list")
+    stored = dataset.id.get_storage_size()
+    # Each record costs Python objects, so a list may not claim much more than is stored.
+    if len(dataset) * dataset.dtype.itemsize > 100 * stored + 2**20:
+        raise FormatError(f"claims {len(dataset):,} records, which is far more than it holds")
+    return dataset[()]
+
+
+def _has(flags: np.ndarray, *names: str) -> np.ndarray:
+    """Whether each acquisition has any of these flags."""
+    ismrmrd = optional("ismrmrd", "formats")
+    return flags & np.uint64(sum(1 << getattr(ismrmrd, f"ACQ_IS_{n}") - 1 for n in names)) != 0
+
+
+def _readout(record: Any, calibrates: bool, images: bool, backwards: bool) -> Readout:
+    head, index = record["head"], record["head"]["idx"]
+    coils, samples = int(head["active_channels"]), int(head["number_of_samples"])
+    components = int(head["trajectory_dimensions"])
+    if (record["data"].size, record["traj"].size) != (2 * coils * samples, components * samples):
+        raise FormatError(
+            f"an acquisition claims {coils} coils, {samples} samples and {components} components, "
+            f"but holds {record['data'].size // 2} samples and {record['traj'].size} coordinates"
+        )
+    first, last = int(head["discard_pre"]), int(head["discard_post"])
+    if first + last >= samples or not coils:
+        raise FormatError(f"an acquisition of {coils} coils keeps none of its {samples} samples")
+    return Readout(
+        data=record["data"].view(np.complex64).reshape(coils, samples),
+        points=record["traj"].reshape(samples, components),
+        centre=int(head["center_sample"] or samples // 2),
+        line=int(index["kspace_encode_step_1"]),
+        partition=int(index["kspace_encode_step_2"]),
+        counters=tuple(int(index[name]) for name in _COUNTERS),
+        average=int(index["average"]),
+        calibrates=calibrates,
+        images=images,
+        dwell=float(head["sample_time_us"]),
+        position=head["position"],
+        directions=[head["read_dir"], head["phase_dir"], head["slice_dir"]],
+    ).trimmed(first, last, backwards)
+
+
+def _is_placeholder(encoding: Encoding, readouts: list[Readout]) -> bool:
+    """Converted Pulseq scans declare one line of a 64² matrix, whatever they hold."""
+    limits = encoding.limits[0]
+    declares_one = encoding.trajectory == "cartesian" and limits is not None and limits[1] == 0
+    return declares_one and any(readout.line for readout in readouts)
+
+
+def _is_reference(encoding: Encoding, others: list[Encoding]) -> bool:
+    """Whether another space's calibration lines lie on the image's own grid of k-space."""
+    return any(
+        encoding.trajectory == other.trajectory == "cartesian"
+        and np.allclose(other.encoded_fov[:2], encoding.encoded_fov[:2], rtol=0.02)
+        for other in others
+    )

@@ -1,57 +1,79 @@
-"""The encoding in an ISMRMRD header, which fastMRI files carry too. Nothing else is read."""
+"""The encodings in an ISMRMRD header, which fastMRI files carry too. Nothing else is read."""
 
-from dataclasses import dataclass
+import math
 from typing import Any
 from xml.etree import ElementTree
 
 import numpy as np
 
 from torchslm.io.contents import FormatError
+from torchslm.io.raw.records import Encoding
+
+_LONGEST = 2**24
 
 
-@dataclass(frozen=True)
-class Encoding:
-    """Triples are (x, y, z): the readout, then the two phase encodings."""
-
-    encoded: tuple[int, ...]
-    crop: tuple[int, ...]
-    """The part of the encoded matrix that lies in the field of view of the reconstruction."""
-    spacing: tuple[float, ...]
-    """Millimetres between pixels of the encoded matrix."""
-    limits: tuple[tuple[int, int, int] | None, ...]
-    """The minimum, maximum and centre of each phase encoding's counter."""
-    trajectory: str
-
-    @classmethod
-    def of(cls, dataset: Any) -> "Encoding":
+def encodings(dataset: Any) -> list[Encoding]:
+    """One for each encoding space, and at least one."""
+    if math.prod(dataset.shape) != 1 or dataset.dtype.itemsize > _LONGEST:
+        raise FormatError("its header is not one piece of text")
+    text = np.asarray(dataset[()]).item()
+    try:
         # The strict schema of the ismrmrd package refuses headers that other programs write.
-        text = np.asarray(dataset[()]).item()
         root = ElementTree.fromstring(text.strip(b"\0") if isinstance(text, bytes) else text)
+    except (ElementTree.ParseError, TypeError) as error:
+        raise FormatError(f"its header is not whole XML: {error}") from None
+    return [_encoding(root, each) for each in root.findall("{*}encoding") or [root]]
 
-        def numbers(path: str, *names: str) -> list[float] | None:
-            steps = "/".join("{*}" + step for step in f"encoding/{path}".split("/"))
-            values = [root.findtext(f"{steps}/{{*}}{name}") for name in names]
-            return None if None in values else [float(str(value)) for value in values]
 
-        encoded = numbers("encodedSpace/matrixSize", *"xyz")
-        if encoded is None or min(encoded[:2]) < 1:
-            raise FormatError("its header gives no size for the encoded matrix")
-        encoded[2] = max(encoded[2], 1)
-        crop = numbers("reconSpace/matrixSize", *"xyz") or encoded
-        field = numbers("encodedSpace/fieldOfView_mm", *"xyz") or [0.0] * 3
-        shown = numbers("reconSpace/fieldOfView_mm", *"xyz") or [0.0] * 3
-        crop = [
-            round(n * part / whole) if part > 0 and whole > 0 else size
-            for n, size, part, whole in zip(encoded, crop, shown, field, strict=True)
-        ]
-        limits = [
-            numbers(f"encodingLimits/kspace_encoding_step_{step}", "minimum", "maximum", "center")
-            for step in (1, 2)
-        ]
-        return cls(
-            encoded=tuple(map(int, encoded)),
-            crop=tuple(int(min(c, n) if c > 0 else n) for c, n in zip(crop, encoded, strict=True)),
-            spacing=tuple(whole / n or 1.0 for whole, n in zip(field, encoded, strict=True)),
-            limits=tuple((x and (int(x[0]), int(x[1]), int(x[2]))) or None for x in limits),
-            trajectory=(root.findtext("{*}encoding/{*}trajectory") or "cartesian").strip(),
+def _encoding(root: ElementTree.Element, element: ElementTree.Element) -> Encoding:
+    encoded = _numbers(element, "encodedSpace/matrixSize", *"xyz")
+    if encoded is None or min(encoded[:2]) < 1:
+        raise FormatError("its header gives no size for the encoded matrix")
+    encoded[2] = max(encoded[2], 1)
+    shown = _numbers(element, "reconSpace/matrixSize", *"xyz") or encoded
+    whole = _numbers(element, "encodedSpace/fieldOfView_mm", *"xyz") or [0.0] * 3
+    part = _numbers(element, "reconSpace/fieldOfView_mm", *"xyz")
+    if part is None:
+        part = [fov * min(n / size, 1) for fov, n, size in zip(whole, shown, encoded, strict=True)]
+    limits = [
+        _numbers(
+            element, f"encodingLimits/kspace_encoding_step_{n}", "minimum", "maximum", "center"
         )
+        for n in (1, 2)
+    ]
+    system = "acquisitionSystemInformation"
+    bandwidth = _numbers(root, system, "relativeReceiverNoiseBandwidth") or [0]
+    is_epi = "epi" in _text(element, "trajectoryDescription/identifier")
+    sign = 1
+    if "siemens" in _text(root, f"{system}/systemVendor"):
+        # Siemens' directions are those of the forward transform. A Pulseq sequence has its own.
+        sign = 0 if "pulseq" in _text(root, "measurementInformation/protocolName") else -1
+    return Encoding(
+        encoded=tuple(map(int, encoded)),
+        encoded_fov=tuple(whole),
+        shown=tuple(int(n if n >= 1 else size) for n, size in zip(shown, encoded, strict=True)),
+        shown_fov=tuple(part),
+        limits=tuple((x and (int(x[0]), int(x[1]), int(x[2]))) or None for x in limits),
+        trajectory="epi" if is_epi else _text(element, "trajectory") or "cartesian",
+        calibration=_text(element, "parallelImaging/calibrationMode"),
+        noise_bandwidth=bandwidth[0] or 1.0,
+        sign=sign,
+    )
+
+
+def _text(element: ElementTree.Element, path: str) -> str:
+    found = element.findtext("/".join("{*}" + step for step in path.split("/")))
+    return (found or "").strip().lower()
+
+
+def _numbers(element: ElementTree.Element, path: str, *names: str) -> list[float] | None:
+    texts = [_text(element, f"{path}/{name}") for name in names]
+    if not all(texts):
+        return None
+    try:
+        values = [float(text) for text in texts]
+    except ValueError:
+        values = [math.nan]
+    if not all(0 <= value < 2**31 for value in values):
+        raise FormatError(f"its header's {path} is negative, too large, or no number")
+    return values

@@ -43,7 +43,8 @@ def parse(text: str) -> list[int]:
         line = re.sub(r"[\u200b-\u200f\ufeff\x1a]", "", line.partition("#")[0])
         line = re.sub(r"(?<=\d) ?[\u2013\u2014] ?(?=\d)| - ", "-", line).replace("\u2212", "-")
         words = re.sub(r"""[,;|\[\](){}"']""", " ", line).split()
-        if not numbers and words and words[0][0].isalpha() and not _is_labelled_list(words):
+        if not numbers and words and words[0][0].isalpha():
+            _check_is_title(words, row)
             columns = len([cell for cell in re.split("[,;\t|]", line) if cell.strip()])
             continue
         if columns > 1 and len(words) > 1:
@@ -57,9 +58,15 @@ def parse(text: str) -> list[int]:
     return numbers
 
 
-def _is_labelled_list(words: list[str]) -> bool:
-    """Such a row is no title, and dropping it would lose lines."""
-    return sum(bool(_NUMBER.fullmatch(word) or _RANGE.fullmatch(word)) for word in words) > 2
+def _check_is_title(words: list[str], row: int) -> None:
+    """A row such as "lines: 3" may begin the list, and passing over it would lose a line."""
+    parts = (part for word in words for part in re.split("[:=]", word))
+    number = next((p for p in parts if _NUMBER.fullmatch(p) or _RANGE.fullmatch(p)), None)
+    if number is not None:
+        raise FormatError(
+            f"row {row}: {words[0][:20]!r} is not a line number, but {number} may be one; remove "
+            "the words, or put # before a title"
+        )
 
 
 def _lines(word: str, row: int) -> range:

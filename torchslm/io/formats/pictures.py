@@ -5,7 +5,7 @@ from pathlib import Path
 import torch
 from PIL import Image, ImageSequence
 
-from torchslm.io.contents import Contents, only_array
+from torchslm.io.contents import Contents, Conventions, only_array
 
 
 def read(path: Path, key: str | None) -> Contents:
@@ -15,7 +15,8 @@ def read(path: Path, key: str | None) -> Contents:
     only_array(key)
     with Image.open(path, formats=["PNG", "TIFF"]) as file:
         pages = [pil_to_tensor(_grey(page)) for page in ImageSequence.Iterator(file)]
-    return Contents(torch.cat(pages).numpy(), "slice,row,col", is_image=True)
+    array = torch.cat(pages).numpy()
+    return Contents(array, "slice,row,col", is_image=True, conventions=Conventions("a picture"))
 
 
 def _grey(page: Image.Image) -> Image.Image:

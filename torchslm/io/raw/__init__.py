@@ -1,0 +1,1 @@
+"""From a scanner's readouts to arrays: what ISMRMRD and Siemens files have in common."""
