@@ -24,9 +24,11 @@ def refined(scan: Calibrated, correct_maps: bool = True) -> Calibrated:
     """One slice with its samples weighed by the misfit, and with better maps if they are ours."""
     if scan.coils == 1 and scan.trajectory is None:
         return scan
+    if scan.lacks_centre and scan.second_maps is None:
+        # Maps would bend to fit the aliasing, and what is left of it would pass for model error.
+        return scan
     fixed = scan.detached().firm()
     if _has_own_maps(scan):
-        # Without a centre, the maps would bend to fit the aliasing.
         data = Unfolding(fixed, fixed, correct_maps and not scan.lacks_centre)
         steps = _STEPS if scan.second_maps is None else _FOLDED_STEPS
         found, image = data.merged(anneal(data, steps))
@@ -35,6 +37,8 @@ def refined(scan: Calibrated, correct_maps: bool = True) -> Calibrated:
     else:
         plain = Consistency(fixed)
         image = anneal(plain, _STEPS) * plain.scale
+    if scan.lacks_centre:
+        return scan
     # A closer fit tells the model's error from the prior's. It is done twice, since the first fit
     # spreads the errors of the centre, where they are largest, over all rings.
     rings, weighted = Rings(scan.radius), fixed

@@ -12,9 +12,11 @@ from torchslm.callbacks import Callback, Step
 from torchslm.linalg.cg import Map
 from torchslm.mri.calibration.phase import imaginary_share
 from torchslm.mri.data.calibrated import Calibrated
+from torchslm.mri.smoothing import blur
 
 _START_STEPS = 8
-_UNFOLDING_STEPS, _UNFOLDING_DAMPING = 30, 1e-3
+# For a scan with no centre: rounds, the steps in each, and the width of the brightness in pixels.
+_UNFOLDINGS, _UNFOLDING_STEPS, _BRIGHTNESS_WIDTH = 3, 12, 3.0
 # Errors in the maps would be amplified without limit at a high signal-to-noise ratio.
 _LEAST_DAMPING = 0.01
 
@@ -35,9 +37,7 @@ class Consistency:
             damping = start.real.new_tensor(0.1)
             start = self._solve(scan.encoding.normal, start, damping, _START_STEPS)
         elif scan.lacks_centre:
-            # No prior can tell the object from its aliases at low frequencies, but the coils can.
-            damping = start.real.new_tensor(_UNFOLDING_DAMPING)
-            start = self._solve(scan.encoding.normal, start, damping, _UNFOLDING_STEPS)
+            start = self._unfolded(start)
         power = abs2(start).mean(self._axes, keepdim=True)
         size = power.where(power > 0, 1).sqrt()
         self.scale, self._back = peak * size, self._back / size
@@ -72,6 +72,24 @@ class Consistency:
 
     def _normal(self, x: Tensor) -> Tensor:
         return self.scan.encoding.normal(x)
+
+    def _unfolded(self, back: Tensor) -> Tensor:
+        """Least squares that favours the places which are bright in the round before.
+
+        Shrinkage cannot tell an object from its aliases at low frequencies. The coils can, and an
+        empty background helps where they are few.
+        """
+        x, damping = back, back.real.new_full((), 1e-4)
+        for _ in range(_UNFOLDINGS):
+            power = blur(abs2(x), _BRIGHTNESS_WIDTH, self.ndim).clamp_min(0)
+            power = ratio(power, power.mean(self._axes, keepdim=True))
+            size = as_complex((power / (1 + power) + 1e-3).sqrt())
+
+            def normal(v: Tensor, size: Tensor = size) -> Tensor:
+                return size * self.scan.encoding.normal(size * v)
+
+            x = size * self._solve(normal, size * back, damping, _UNFOLDING_STEPS)
+        return x
 
     def _evened(self, images: Tensor, damping: Tensor | float) -> Tensor:
         """Divides by a trajectory's density, which also preconditions."""

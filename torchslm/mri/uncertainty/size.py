@@ -54,6 +54,12 @@ class Missing:
         if trial is not None:
             hidden = measured * trial.hidden.squeeze(len(scan.batch))
             residual = scan.kspace - scan.encoding_at(None)(trial.image)
+            if scan.lacks_centre:
+                # The spectrum's peak cannot be interpolated, so only the misfit tells. Hiding a
+                # line doubles a gap that the coils must bridge, and about doubles the error.
+                misfit = bands.expected(_power(scan, residual), hidden) / 2
+                own = total(filled * parts, ndim)
+                return cls(own, own, total(misfit * parts, ndim))
             share = bands.share(_power(scan, residual), power, hidden)
             mispredicted = total(share * expected * parts, ndim)
         return cls(total(expected * parts, ndim), total(filled * parts, ndim), mispredicted)

@@ -1,0 +1,64 @@
+"""Joint against separate reconstructions of a real chest's four echoes, as Markdown."""
+
+from argparse import ArgumentParser
+from statistics import mean
+
+import torch
+from torch import Tensor
+
+from benchmarks import cases, scans
+from benchmarks.accuracy import Columns, Row, print_table, tissue
+from torchslm import mri
+
+COLUMNS: Columns = {
+    "error, separate": (".3f", "separate", mean),
+    "joint": (".3f", "joint", mean),
+    "gain, dB": ("+.2f", "gain", mean),
+    "worst echo": ("+.2f", "gain", min),
+    "90% intervals cover": (".0f", "coverage", mean),
+    "lowest": (".0f", "coverage", min),
+}
+
+
+def masks(lines: int, echoes: int) -> dict[str, Tensor]:
+    """A mask for each echo: another draw, or equispaced lines that move on by one."""
+    drawn = [cases.patterns(lines, seed) for seed in range(echoes)]
+    names = [name for name in drawn[0] if not name.startswith("equispaced")]
+    found = {name: torch.stack([each[name] for each in drawn]) for name in names}
+    places = torch.arange(lines)
+    centre = (places - lines // 2 + 0.5).abs() < 0.04 * lines
+    found["equispaced 4×"] = torch.stack([centre | (places % 5 == e) for e in range(echoes)])
+    return found
+
+
+def measure(images: Tensor, lines: Tensor, prior: str) -> list[Row]:
+    """A row for each of ``(echoes, H, W)``, whose rows are the `lines`, ``(echoes, H)``."""
+    kspace, mask, truth = mri.to_kspace(images)[:, None], lines[:, None, :, None], images.abs()
+    separate = mri.reconstruct(kspace, mask, prior=prior, uncertainty=False)
+    joint = mri.reconstruct(kspace, mask, prior=prior, frames=True, joint=True)
+    low, high = joint.interval(0.9)
+    covered = zip((low <= truth) & (truth <= high), truth, strict=True)
+    columns = {"separate": mri.error(separate.image, truth), "joint": mri.error(joint.image, truth)}
+    columns["gain"] = 20 * (columns["separate"] / columns["joint"]).log10()
+    columns["coverage"] = 100 * torch.stack([x[tissue(t)].float().mean() for x, t in covered])
+    return [{name: float(x[echo]) for name, x in columns.items()} for echo in range(len(truth))]
+
+
+def main() -> None:
+    parser = ArgumentParser(description=__doc__)
+    parser.add_argument("--part", choices=cases.PARTS, default="report")
+    parser.add_argument("--prior", default="auto")
+    arguments = parser.parse_args()
+    images = scans.read(f"chest_echoes_{'a' if arguments.part == 'tune' else 'b'}.npy")
+    each = masks(images.shape[1], len(images))
+    groups = {name: measure(images, lines, arguments.prior) for name, lines in each.items()}
+    groups["**all of these**"] = [row for rows in groups.values() for row in rows]
+    usual = each["variable density 4×"]
+    groups["one mask for all"] = measure(images, usual[:1].expand_as(usual), arguments.prior)
+    unlike = torch.stack([x.flip(a) for x, a in zip(images, ([], [0], [1], [0, 1]), strict=True)])
+    groups["unlike frames"] = measure(unlike, usual, arguments.prior)
+    print_table(groups, COLUMNS)
+
+
+if __name__ == "__main__":
+    main()

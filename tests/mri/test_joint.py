@@ -1,0 +1,130 @@
+"""The frames of a slice as one model."""
+
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+
+from tests.helpers import centred_fft, close, coil_maps, phantom, randn, real_matrix
+from torchslm import Term, io, mri
+from torchslm.mri.data.joint import joint_model
+from torchslm.operators import NUFFT, Differences, Fourier, Identity
+from torchslm.operators.frames import Frames
+from torchslm.potentials import Laplace
+
+JOINT = {"frames": True, "joint": True}
+
+
+def echoes(size, count=3):
+    """A textured phantom whose tissues decay and turn at their own rates."""
+    image = phantom(size, size)[0]
+    time = torch.arange(count)[:, None, None]
+    decay = (-0.3 * image.abs() + 0.5j * torch.linspace(-1, 1, size)) * time
+    return image * (1 + 0.3 * randn(size, size)) * decay.exp()
+
+
+def noisy(clean):
+    return (clean + 0.01 * randn(*clean.shape, dtype=clean.dtype, seed=3)).cfloat()
+
+
+def masks(size, count=3):
+    lines = torch.arange(size)
+    centre = (lines - size // 2).abs() < 4
+    return torch.stack([centre | (lines % 3 == i % 3) for i in range(count)])[:, None, None]
+
+
+def gain(kspace, mask, truth, **options):
+    options |= {"frames": True, "uncertainty": False}
+    apart, joint = (mri.reconstruct(kspace, mask, joint=j, **options) for j in (False, True))
+    errors = [mri.error(x.image, truth, volume=truth.ndim > 3) for x in (apart, joint)]
+    return float(20 * (errors[0] / errors[1]).log10().mean())
+
+
+IMAGES = echoes(32)
+KSPACE = noisy(centred_fft(IMAGES))[:, None]
+
+
+@pytest.mark.parametrize("prior", ["auto", "windows", lambda x: x, lambda x, sigma: x])
+def test_each_frame_fills_the_gaps_of_the_others(prior):
+    assert gain(KSPACE, masks(32), IMAGES, prior=prior) > 2
+
+
+def test_a_long_series_gains_too():
+    images = echoes(32, 1) * (1 + 0.3 * torch.arange(11.0).sin())[:, None, None]
+    assert gain(noisy(centred_fft(images))[:, None], masks(32, 11), images, prior="windows") > 3
+
+
+def test_frames_on_a_trajectory_have_their_own_spokes():
+    pytest.importorskip("finufft")
+    spokes, maps = mri.trajectories.radial(32, 24), coil_maps(3, 32, 32)
+    kspace = noisy(NUFFT((3, 32, 32), spokes)(maps * IMAGES[:, None]))
+    mask = torch.stack([torch.arange(24) % 3 == i for i in range(3)])[:, None, :, None]
+    assert gain(kspace, mask, IMAGES, trajectory=spokes, shape=(32, 32)) > 1
+
+
+def test_volumes_have_frames():
+    images = echoes(16)[:, None] * torch.hann_window(8)[:, None, None]
+    kspace = noisy(Fourier((8, 16, 16))(images))[:, None]
+    mask = masks(16)[:, None]
+    assert gain(kspace, mask, images, volume=True, prior="windows") > 1
+    result = mri.reconstruct(kspace, mask, volume=True, **JOINT)
+    assert result.std.shape == result.model.in_shape == (3, 8, 16, 16)
+    assert result.converged
+
+
+@pytest.mark.parametrize(
+    "prior",
+    [
+        "auto",
+        "wavelet-tv",
+        *(pytest.param(p, marks=pytest.mark.slow) for p in ("dual-tree", "paper")),
+    ],
+)
+def test_the_posterior_is_one_model_with_groups_across_frames(prior, tmp_path):
+    result = mri.reconstruct(KSPACE[None], masks(32), prior=prior, **JOINT)
+    assert result.converged
+    assert result.image.shape == result.std.shape == (1, 3, 32, 32)
+    assert result.model.in_shape == result.posterior.mean.shape == (3, 32, 32)
+    assert result.posterior.gamma[-1].shape == (32, 32)
+    u = result.image[0] / result.factor[0]
+    assert (result.model.operator(u) - result.y).abs().max() < 0.1
+    io.save(result, tmp_path / "joint.pt")
+    for term, loaded in zip(
+        result.model.terms, io.load(tmp_path / "joint.pt").model.terms, strict=True
+    ):
+        close(loaded(u), term(u), 1e-6)
+
+
+def test_a_joint_term_is_the_norm_of_the_frames_weighted_coefficients():
+    tau, u, centre = randn(3, 4, 5).exp(), randn(3, 4, 5, seed=1), randn(3, 4, 5, seed=2)
+    differences = Differences((4, 5))
+    terms = [
+        Term(op, Laplace(tau), axis, op(centre))
+        for op, axis in ((Identity((4, 5)), None), (differences, 0))
+    ]
+    pixels, edges = joint_model(Identity((4, 5)), terms, torch.ones(3, 1, 1)).terms
+    close(pixels(u), 3**0.5 * (tau * (u - centre)).norm(dim=0).sum())
+    close(edges(u), 3**0.5 * (tau[:, None] * differences(u - centre)).norm(dim=(0, 1)).sum())
+
+
+@pytest.mark.parametrize("merged", [False, True])
+def test_frames_has_a_true_adjoint_and_fast_forms(merged):
+    operator = Frames(Differences((4, 5)), 3, randn(3, 1, 4, 5), merged)
+    matrix = real_matrix(operator, (3, 4, 5), torch.float64)
+    close(real_matrix(operator.adjoint, operator.out_shape, torch.float64), matrix.T)
+    x, out = randn(2, 3, 4, 5), torch.zeros(2, 3, 4, 5, dtype=torch.float64)
+    close(operator.normal(x).flatten(1), x.flatten(1) @ matrix.T @ matrix)
+    weight = randn(1, 4, 5, seed=1) if merged else randn(1, 2, 4, 5, seed=1)
+    if operator._add_weighted_normal(weight, x, out):
+        close(out, operator.adjoint(weight * operator(x)))
+
+
+@pytest.mark.slow
+def test_the_echoes_of_a_real_chest_gain_a_decibel():
+    if not os.environ.get("TORCHSLM_DATA"):
+        pytest.skip("TORCHSLM_DATA is not set")
+    images = torch.tensor(np.load(Path(os.environ["TORCHSLM_DATA"], "mri/chest_echoes_b.npy")))
+    lines = [mri.masks.variable_density(192, 48, center=16, power=0, seed=i) for i in range(4)]
+    assert gain(mri.to_kspace(images)[:, None], torch.stack(lines)[:, None, :, None], images) > 1
