@@ -60,7 +60,7 @@ def test_frames_on_a_trajectory_have_their_own_spokes():
     pytest.importorskip("finufft")
     spokes, maps = mri.trajectories.radial(32, 24), coil_maps(3, 32, 32)
     kspace = noisy(NUFFT((3, 32, 32), spokes)(maps * IMAGES[:, None]))
-    mask = torch.stack([torch.arange(24) % 3 == i for i in range(3)])[:, None, :, None]
+    mask = torch.stack([torch.arange(24) % 3 == i for i in range(3)])[:, None, None]
     assert gain(kspace, mask, IMAGES, trajectory=spokes, shape=(32, 32)) > 1
 
 
