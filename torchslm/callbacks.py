@@ -62,7 +62,9 @@ class Round:
     converged: bool
     seconds: float
     error: float | None = None
-    """For an MRI design on a grid: the training slices' mean error, before this choice."""
+    """The training slices' mean error, where a Cartesian MRI design fitted them for this choice."""
+    expected_error: float | None = None
+    """That of a live MRI design, after this choice."""
 
 
 class Callback:

@@ -22,11 +22,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = parser().parse_args(argv)
     try:
         # Imported late, so that --help and usage errors need not wait for plotting libraries.
-        from torchslm.cli import design, info, reconstruct, sequence, train
+        from torchslm.cli import demo, design, info, reconstruct, sequence, train
         from torchslm.cli.worker import working_on
 
-        commands = {"info": info, "reconstruct": reconstruct, "sequence": sequence, "train": train}
-        command = commands.get(arguments.command, design)
+        commands = (demo, design, info, reconstruct, sequence, train)
+        command = {each.__name__.rpartition(".")[2]: each for each in commands}[arguments.command]
         with _plain_messages(), working_on(arguments.device) as worker:
             command.run(arguments, worker)
     except (ValueError, OSError, ImportError) as error:

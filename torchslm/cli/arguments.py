@@ -25,9 +25,8 @@ def parser() -> ArgumentParser:
         sub.add_argument("--device", default="cpu", help="a torch device (default: cpu)")
         return sub
 
-    demo = command("demo", "design a mask for a built-in MR slice, and reconstruct from it")
+    demo = command("demo", "run a live design on a built-in MR slice, and reconstruct it")
     demo.add_argument("--out", type=Path, default=Path("out/demo"), help="default: out/demo")
-    demo.set_defaults(lines=64, points=None, center=32, prior=None, score=SCORES[0])
 
     reconstruct = command("reconstruct", "find an image and its standard deviation")
     add = reconstruct.add_argument

@@ -1,4 +1,4 @@
-"""The commands ``design`` and ``demo``."""
+"""The command ``design``."""
 
 import time
 from argparse import Namespace
@@ -18,55 +18,56 @@ from torchslm.design import Plan
 from torchslm.io import ScanFile
 
 _STARTS = {"lines": 32, "points": 24, "readouts": 4}
+_NOTES = {
+    True: "A test: this mask was designed on the other slices. The saved design uses all of them.",
+    False: "Not a test: the design was trained on this slice, since there is no other. "
+    "Expect less on new scans.",
+}
 
 
 def run(arguments: Namespace, worker: Worker) -> None:
-    if arguments.command == "demo":
-        name, scan = "A real MR slice with simulated phase and noise", inputs.demo(worker.device)
-        folder = Folder(arguments.out, "demo", worker, [])
-        folder.say(f"{name}: designing 64 of 256 lines, then reconstructing from them.")
-    else:
-        name = arguments.input[0].name + " and others" * (len(arguments.input) > 1)
-        scan = inputs.read_all(arguments, worker.device)
-        folder = Folder(arguments.out, "design", worker, inputs.paths(arguments))
+    name = arguments.input[0].name + " and others" * (len(arguments.input) > 1)
+    scan = inputs.read_all(arguments, worker.device)
+    folder = Folder(arguments.out, "design", worker, inputs.paths(arguments))
     unit = _unit(scan, arguments)
     total = arguments.points if unit == "points" else arguments.lines
     center = _STARTS[unit] if arguments.center is None else arguments.center
-    options = {
-        "prior": arguments.prior or "wavelet-tv",
-        "score": arguments.score,
-        "distributed": worker.distributed,
-    }
+    options = {"prior": arguments.prior or "wavelet-tv", "score": arguments.score}
+    options |= {"distributed": worker.distributed, "checkpoints": folder.checkpoints}
+
+    def trained(on: ScanFile, run: str) -> Plan:
+        with folder.watching(run, fully_sampled_image(on)) as callbacks:
+            return _plan(on, unit, total, center, callbacks=callbacks, **options)
+
     started = time.perf_counter()
-    with folder.watching("design", fully_sampled_image(scan)) as callbacks:
-        plan = _plan(
-            scan,
-            unit,
-            total,
-            center,
-            checkpoints=folder.checkpoints,
-            callbacks=callbacks,
-            **options,
-        )
+    plan = tested = trained(scan, "design")
     seconds = time.perf_counter() - started
-    if not worker.leads:
-        return
-    folder.save_plan(scan, plan, unit)
+    if worker.leads:
+        folder.save_plan(scan, plan, unit)
     folder.say(f"Designed {total} {unit} in {seconds:.1f} s.")
 
     occupied = [index for index, kspace in enumerate(scan.kspace) if bool(kspace.any())]
-    shown = one_slice(scan, occupied[len(occupied) // 2])
-    truth, designed = fully_sampled_image(shown), selecting(shown, plan.mask)
-    prior = arguments.prior or "auto"
+    middle, is_test = occupied[len(occupied) // 2], len(occupied) > 1
+    if is_test:
+        folder.say("Designing again without one slice, to test on it.")
+        tested = trained(_without(scan, middle), "test design")
+    if not worker.leads:
+        return
+    shown, prior = one_slice(scan, middle), arguments.prior or "auto"
+    truth, designed = fully_sampled_image(shown), selecting(shown, tested.mask)
     result, summary = reconstruct(folder, designed, truth, prior=prior)
-    if arguments.command == "demo":
-        folder.save_images(designed, result, [])
-    curves = {} if truth is None else design_curves(shown, plan, unit, center, prior)
+    curves = {} if truth is None else design_curves(shown, tested, unit, center, prior)
     summary |= {"converged": plan.converged and result.converged, "design_seconds": seconds}
-    summary |= {unit: total, "center": center, "score": arguments.score}
+    summary |= {unit: total, "center": center, "score": arguments.score, "held_out": is_test}
     summary |= {"order": plan.order.tolist(), f"error_by_{unit}": curves}
-    page = report(name, designed, result, truth, 0, curves, unit)
-    folder.finish(page, {"command": arguments.command, **summary})
+    page = replace(report(name, designed, result, truth, 0, curves, unit), note=_NOTES[is_test])
+    folder.finish(page, {"command": "design", **summary})
+
+
+def _without(scan: ScanFile, index: int) -> ScanFile:
+    """With one slice set to zero, which a design passes over."""
+    place = torch.tensor([index], device=scan.kspace.device)
+    return replace(scan, kspace=scan.kspace.index_fill(0, place, 0))
 
 
 def _unit(scan: ScanFile, arguments: Namespace) -> str:

@@ -23,12 +23,14 @@ class Report:
     curves: dict[str, Curve] = field(default_factory=dict)
     """Error against the number of `unit`, for each kind of mask. The first is emphasised."""
     unit: str = "lines"
+    note: str = ""
+    """Under the title: how the mask came about."""
 
     def save(self, path: Path) -> None:
         columns = 3 if self.truth is None or self.curves else 2
         rows = 1 if self.truth is None else 2
         figure = Figure(figsize=(4.6 * columns, 4.1 * rows + 0.3), layout="constrained")
-        figure.suptitle(self.title, parse_math=False)
+        figure.suptitle(f"{self.title}\n{self.note}".strip(), parse_math=False)
         magnitude = self.image.abs()
         brightest, widest = _upper(magnitude), _upper(self.std)
         if self.truth is None:

@@ -77,6 +77,8 @@ class TensorBoard(Callback):
         if round.error is not None:
             # The step is the number of lines or points that the error was found with.
             self._log("design", int((~free).sum()), {"training_error_by_count": round.error})
+        if round.expected_error is not None:
+            self._log("design", int(mask.sum()), {"expected_error_by_count": round.expected_error})
         self._writer.flush()
 
     def on_slices(self, indices: Sequence[int], total: int) -> None:

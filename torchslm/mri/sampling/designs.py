@@ -21,7 +21,7 @@ from torchslm.mri.data.grids import grid_radius
 from torchslm.mri.priors import as_prior
 from torchslm.mri.sampling import rounds
 from torchslm.mri.sampling.masks import central_square, check_counts, low_pass
-from torchslm.mri.sampling.rounds import Pool
+from torchslm.mri.sampling.pool import Pool
 from torchslm.mri.sampling.slices import Training
 from torchslm.operators import Fourier
 from torchslm.solvers.reporting import require_callbacks
@@ -48,7 +48,8 @@ def design(
     """Choose `lines` lines of k-space, one at a time, each by its score under the fit so far.
 
     The design starts from the `center` central lines, which count towards `lines` and come first in
-    `Plan.order`. Slices share one design, scored by the sum over them.
+    `Plan.order`. Slices share one design, scored by the sum over them. They are read a few at a time,
+    and fitted again whenever the design has grown by a fifth.
 
     Args:
         kspace: fully sampled training data, ``(H, W)`` or ``(..., coils, H, W)``. Zero padding is
@@ -59,7 +60,7 @@ def design(
             information gain. These two see a line's data only once they have chosen it. They gain
             less on scans like the training ones, and carry over better to unlike ones.
         maps, noise_scan, prior, distributed: as in `reconstruct`.
-        checkpoints: a folder that keeps the last round. The same call goes on from it.
+        checkpoints: a folder that keeps the design as of its last fit. The same call goes on from it.
         callbacks: told of every round, and of the solvers' iterations in between.
 
     >>> image = torch.randn(16, 16, generator=torch.Generator().manual_seed(0)).cumsum(1)
@@ -71,7 +72,7 @@ def design(
     check_counts(width, lines, count(center, "center"))
     stack, pool = _cartesian_pool(stack, (axis,))
     start = _centre_first(low_pass(width, center))
-    plan = _run(stack, pool, start, None, lines, prior, score, distributed, checkpoints, callbacks)
+    plan = _run(stack, pool, start, lines, prior, score, distributed, checkpoints, callbacks)
     return plan if axis == -1 else replace(plan, mask=plan.mask[:, None])
 
 
@@ -107,7 +108,7 @@ def design_points(
         stack = _planes(stack, readout)
     start = _centre_first(central_square(stack.shape, points, count(center, "center")))
     stack, pool = _cartesian_pool(stack, (-2, -1))
-    plan = _run(stack, pool, start, None, points, prior, score, distributed, checkpoints, callbacks)
+    plan = _run(stack, pool, start, points, prior, score, distributed, checkpoints, callbacks)
     return plan if readout is None else replace(plan, mask=plan.mask.unsqueeze(readout))
 
 
@@ -144,16 +145,13 @@ def design_readouts(
     available = _present(stack).any(0)
     pool = Pool(samples, (-1,), available, (0,) * len(stack.shape))
     first = _far_apart(stack.trajectory, available, start)
-    return _run(
-        stack, pool, first, available, readouts, prior, score, distributed, checkpoints, callbacks
-    )
+    return _run(stack, pool, first, readouts, prior, score, distributed, checkpoints, callbacks)
 
 
 def _run(
     stack: Scans,
     pool: Pool,
     start: list[int],
-    known: Tensor | None,
     total: int,
     prior: Any,
     score: str,
@@ -161,18 +159,14 @@ def _run(
     checkpoints: str | os.PathLike[str] | None,
     callbacks: Sequence[Callback],
 ) -> Plan:
-    """`known` are the candidates that give the maps and the phase; those of `start` by default."""
     require_callbacks(callbacks)
     available = int(pool.available.sum())
     if total > available:
         raise ValueError(f"{total} were asked for, but the training data holds only {available}")
     if not bool(pool.available[pool.mask(start)].all()):
         raise ValueError("the centre reaches beyond the measured k-space; ask for a smaller center")
-    known = pool.spread(pool.mask(start) if known is None else known)
     chosen = as_prior(prior, len(stack.shape), stack.trajectory is None)
-    training = Training(
-        stack, known, pool.shift, chosen, score, Processes.of(distributed), callbacks
-    )
+    training = Training(stack, pool, chosen, score, Processes.of(distributed), callbacks)
     inputs = [*vars(stack).values(), pool.axes, start, total, *chosen.fingerprint(), score]
     return rounds.run(training, pool, start, total, Checkpoints(checkpoints, inputs))
 

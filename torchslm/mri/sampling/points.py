@@ -6,7 +6,6 @@ from scipy.ndimage import convolve, gaussian_filter
 from torch import Tensor
 
 from torchslm._tensors import abs2, ratio
-from torchslm.mri.sampling.slices import Batch
 from torchslm.operators import Fourier
 
 REACH = 4
@@ -14,21 +13,20 @@ _SMOOTHING = 2.0
 _MOST_REDUNDANT = 0.9
 
 
-def redundancy(batch: Batch) -> Tensor:
+def redundancy(maps: Tensor, variance: Tensor) -> Tensor:
     """For each slice, the squared correlation of a point's error with that of others.
 
     The result is ``(slices, 2, offsets, offsets)``: for the point's neighbours, and for those of
-    its mirror image, which a nearly real image ties to it. Both are spectra of the pixels' errors
-    times products of coil maps.
+    its mirror image, which a nearly real image ties to it. Both are spectra of the pixels' `variance`
+    times products of the `maps`, which include the smooth phase.
     """
-    assert batch.doubt is not None
-    maps, shape = batch.maps, batch.whole.shape
+    shape = tuple(variance.shape[1:])
     transform, offsets = Fourier(shape), torch.arange(-REACH, REACH + 1, device=maps.device)
     rows, columns = ((size // 2 + offsets) % size for size in shape)
     power = maps.real.new_zeros(len(maps), 2, len(rows), len(columns))
     for coil in maps.unbind(1):
         for index, others in enumerate((maps.conj(), maps)):
-            spectra = transform((batch.doubt * coil)[:, None] * others)
+            spectra = transform((variance * coil)[:, None] * others)
             power[:, index] += abs2(spectra[..., rows[:, None], columns]).sum(1)
     return ratio(power, power[:, :1, REACH : REACH + 1, REACH : REACH + 1])
 

@@ -1,94 +1,55 @@
-"""The greedy loop that all MRI designs share."""
+"""The greedy loop that all offline designs share."""
 
 import math
 import time
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
 
 import torch
 from torch import Tensor
 
 from torchslm._checkpoints import Checkpoints
-from torchslm._tensors import Shape
+from torchslm._tensors import ratio
 from torchslm.callbacks import Round
 from torchslm.design import Plan
 from torchslm.mri.sampling import points
-from torchslm.mri.sampling.slices import Training
+from torchslm.mri.sampling.pool import Pool
+from torchslm.mri.sampling.slices import Survey, Training
 
-# Each round of a design of points adds this share of those already chosen.
+# The slices are fitted again once the design has grown by this share.
 _GROWTH = 0.2
-
-
-@dataclass(frozen=True)
-class Pool:
-    """The candidates: each is all the samples at one index along `axes`, counted from the end."""
-
-    samples: Shape
-    axes: tuple[int, ...]
-    available: Tensor
-    """Which candidates the training data holds, with one axis for each of `axes`."""
-    shift: Shape
-    """How far each axis of k-space was rolled. Everything here is in rolled positions."""
-
-    def mask(self, chosen: Sequence[int]) -> Tensor:
-        indices = torch.tensor(chosen, dtype=torch.long, device=self.available.device)
-        flags = torch.zeros_like(self.available).flatten().index_fill_(0, indices, True)
-        return flags.reshape(self.available.shape)
-
-    def spread(self, mask: Tensor) -> Tensor:
-        """A mask of candidates, as one that broadcasts against the samples."""
-        sizes = enumerate(self.samples, -len(self.samples))
-        return mask.reshape([size if axis in self.axes else 1 for axis, size in sizes])
-
-    def unrolled(self, values: Tensor) -> Tensor:
-        return values.roll([-self.shift[axis] for axis in self.axes], list(range(values.ndim)))
-
-    def positions(self, chosen: Sequence[int]) -> Tensor:
-        """Flat indices in the user's own k-space."""
-        indices = torch.arange(self.available.numel(), device=self.available.device)
-        steps, axes = [self.shift[axis] for axis in self.axes], list(range(len(self.axes)))
-        return indices.reshape(self.available.shape).roll(steps, axes).flatten()[list(chosen)]
 
 
 def run(
     training: Training, pool: Pool, start: Sequence[int], total: int, kept: Checkpoints
 ) -> Plan:
-    """Add to the candidates in `start` until there are `total`."""
-    counts = _schedule(len(start), total, _GROWTH if len(pool.axes) > 1 else 0)
-    chosen, history = _resumed(training, pool, counts, kept) or (list(start), [])
-    for index, count in list(enumerate(counts))[len(history) :]:
-        started, mask = time.perf_counter(), pool.mask(chosen)
-        free = pool.available & ~mask
-        scores = training.scores(pool.spread(mask), pool.axes).masked_fill(~free, -torch.inf)
-        if len(pool.axes) == 1:
-            chosen.append(int(scores.argmax()))
-        else:
-            window = 2 * points.REACH + 1
-            alike = training.sum(points.redundancy, (2, window, window))
-            alike = alike / alike[0, points.REACH, points.REACH]
-            chosen += points.pick(scores, mask, free, alike, count)
-        record = Round(
-            index=index,
-            total=len(counts),
-            choice=int(pool.positions(chosen)[-count]),
-            scores=pool.unrolled(scores),
-            mask=pool.unrolled(pool.mask(chosen)),
-            converged=training.converged(),
-            seconds=time.perf_counter() - started,
-            error=training.error(),
-        )
-        history.append(record)
-        if kept:
-            state = {
-                "chosen": chosen,
-                "history": list(map(vars, history)),
-                "fits": training.state(),
-            }
-            with training.processes.together():
-                kept.save(_name(training, index), state)
-            kept.discard(_name(training, index - 1))
-        for callback in training.callbacks:
-            callback.on_round(record)
+    """Add to the candidates in `start` until there are `total`, in stages of one fit each."""
+    of_points = len(pool.axes) > 1
+    counts = _schedule(len(start), total, _GROWTH if of_points or training.looks_ahead else 0)
+    done, chosen, history = _resumed(training, pool, len(counts), kept) or (0, list(start), [])
+    for stage in range(done, len(counts)):
+        started, survey = time.perf_counter(), training.survey(pool.mask(chosen))
+        error = survey.error
+        for scores, picked in _choices(training, survey, pool, list(chosen), counts[stage]):
+            chosen += picked
+            record = Round(
+                index=len(history),
+                total=len(counts) if of_points else sum(counts),
+                choice=int(pool.positions(picked)[0]),
+                scores=pool.unrolled(scores),
+                mask=pool.unrolled(pool.mask(chosen)),
+                converged=survey.converged,
+                seconds=time.perf_counter() - started,
+                error=error,
+            )
+            history.append(record)
+            if kept and len(chosen) == len(start) + sum(counts[: stage + 1]):
+                with training.processes.together():
+                    state = {"chosen": chosen, "history": list(map(vars, history))}
+                    kept.save(_name(training, stage), state)
+                kept.discard(_name(training, stage - 1))
+            for callback in training.callbacks:
+                callback.on_round(record)
+            started, error = time.perf_counter(), None
     return Plan(
         mask=pool.unrolled(pool.mask(chosen)),
         order=pool.positions(chosen),
@@ -97,23 +58,48 @@ def run(
     )
 
 
+def _choices(
+    training: Training, survey: Survey, pool: Pool, chosen: list[int], count: int
+) -> Iterator[tuple[Tensor, list[int]]]:
+    """The scores and the choices of each round of a stage.
+
+    Points are chosen all at once. Each line or readout lowers the others' scores by the factor that
+    the posterior expects.
+    """
+    mask = pool.mask(chosen)
+    free = pool.available & ~mask
+    scores = survey.scores.masked_fill(~free, -torch.inf)
+    if len(pool.axes) > 1:
+        alike = survey.alike / survey.alike[0, points.REACH, points.REACH]
+        yield scores, points.pick(scores, mask, free, alike, count)
+        return
+    best, before = int(scores.argmax()), training.worth(survey)
+    yield scores, [best]
+    for _ in range(count - 1):
+        free[best] = False
+        for doubt in survey.doubts:
+            doubt.add(best)
+        scores = survey.scores * ratio(training.worth(survey), before)
+        scores = scores.masked_fill(~free, -torch.inf)
+        best = int(scores.argmax())
+        yield scores, [best]
+
+
 def _resumed(
-    training: Training, pool: Pool, counts: list[int], kept: Checkpoints
-) -> tuple[list[int], list[Round]] | None:
-    """The choices and the history up to the last round that every process has kept."""
-    own = {index for index in range(len(counts)) if kept.has(_name(training, index))}
+    training: Training, pool: Pool, stages: int, kept: Checkpoints
+) -> tuple[int, list[int], list[Round]] | None:
+    """How many stages every process has kept, and the choices and the history after them."""
+    own = {stage for stage in range(stages) if kept.has(_name(training, stage))}
     common = own.intersection(*training.processes.gather(own))
     if not common:
         return None
-    last = max(common)
     with training.processes.together():
-        state = kept.load(_name(training, last), pool.available.device)
-    training.restore(state["fits"], pool.spread(pool.mask(state["chosen"][: -counts[last]])))
-    return state["chosen"], [Round(**record) for record in state["history"]]
+        state = kept.load(_name(training, max(common)), pool.available.device)
+    return max(common) + 1, state["chosen"], [Round(**record) for record in state["history"]]
 
 
-def _name(training: Training, index: int) -> str:
-    return f"round-{index}-process-{training.processes.rank}-of-{training.processes.size}"
+def _name(training: Training, stage: int) -> str:
+    return f"stage-{stage}-process-{training.processes.rank}-of-{training.processes.size}"
 
 
 def _schedule(chosen: int, total: int, growth: float) -> list[int]:

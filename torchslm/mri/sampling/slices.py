@@ -1,63 +1,65 @@
-"""The training slices of a design."""
+"""The training slices of a design. They are read, fitted and dropped a few at a time."""
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
 
 from torchslm._processes import Processes
-from torchslm._tensors import Shape, abs2, add_all, flatten, per_item, ratio, total
+from torchslm._tensors import abs2, add_all, flatten, per_item, ratio, total
 from torchslm.callbacks import Callback
-from torchslm.model import Term
 from torchslm.mri import metrics
 from torchslm.mri.calibration.preparation import calibrate
 from torchslm.mri.data.batch import Scans
 from torchslm.mri.data.calibrated import Calibrated
-from torchslm.mri.priors.base import Prior, double_loop, start_at
-from torchslm.mri.priors.laplace import LaplacePrior
-from torchslm.mri.sampling import scores
+from torchslm.mri.priors.base import Guess, Prior, double_loop, start_at
+from torchslm.mri.priors.consistency import Consistency
+from torchslm.mri.sampling import points, scores
+from torchslm.mri.sampling.doubt.base import Doubt
+from torchslm.mri.sampling.doubt.gaps import Distances, Gaps
+from torchslm.mri.sampling.doubt.rows import ROWS, Rows
+from torchslm.mri.sampling.doubt.spectrum import of_lines
+from torchslm.mri.sampling.pool import Pool
 from torchslm.mri.uncertainty.std import ErrorModel
-from torchslm.solvers import Posterior
-from torchslm.solvers.state import restored, state_of
 
 SCORES = ("observed", "error", "information")
 
 
 @dataclass
-class Batch:
-    indices: Sequence[int]
-    whole: Calibrated
-    """With all the samples, of which a fit sees only those chosen so far."""
-    energy: Tensor
-    """Each slice's ‖u‖², which makes a squared error relative."""
-    truth: Tensor | None
-    """The fully sampled u. Only the score "observed" depends on it."""
-    terms: list[Term] | None
-    """The prior at the scale of the evidence, if its terms do not follow the image."""
-    maps: Tensor
-    """The coils' maps, times the smooth phase of the last fit."""
-    posterior: Posterior | None = None
-    doubt: Tensor | None = None
-    """The squared error of each pixel at the last fit, observed or expected."""
-    errors: Tensor | None = None
-    """Each slice's relative error at the last fit, if there is a truth."""
+class Survey:
+    """Sums over the slices, each fitted to one mask. In double precision their order is no matter."""
+
+    scores: Tensor
+    alike: Tensor
+    """For points: `points.redundancy`."""
+    tally: Tensor
+    """The sum of the slices' errors, how many have one, and how many fits did not converge."""
+    doubts: list[Doubt] = field(default_factory=list)
+    """For lines and readouts: this process's share of the posteriors of a few slices."""
+
+    @property
+    def error(self) -> float | None:
+        errors, count, _ = self.tally.tolist()
+        return errors / count if count else None
+
+    @property
+    def converged(self) -> bool:
+        return not bool(self.tally[2])
 
 
 class Training:
-    """This process's share of the slices, each with a fit that follows the design.
+    """This process's share of the slices.
 
-    The noise, the maps and the phase come from the samples in `known`, as they would in a scan.
-    `shift` rolls k-space so that its echo is in the centre; all other masks are for rolled data.
+    On a grid, the noise, the maps and the phase come from the samples chosen so far, as they would
+    in a scan. On a trajectory they come from the whole pool. Masks are in the pool's positions.
     """
 
     def __init__(
         self,
         stack: Scans,
-        known: Tensor,
-        shift: Shape,
+        pool: Pool,
         prior: Prior,
         score: str,
         processes: Processes,
@@ -66,117 +68,89 @@ class Training:
         if score not in SCORES:
             raise ValueError(f"unknown score {score!r}; choose from {', '.join(map(repr, SCORES))}")
         self.score, self.processes, self.callbacks = score, processes, callbacks
-        self.prior = prior
-        self.reference = stack.kspace.real.new_zeros((), dtype=torch.float64)
-        self.batches: list[Batch] = []
-        self._converged, self._is_stack = True, len(stack) > 1
-        unrolled = (
-            known.roll([-step for step in shift], list(range(-len(shift), 0)))
-            if any(shift)
-            else known
-        )
+        self._stack, self._pool, self._prior = stack, pool, prior
         occupied = stack.occupied()
-        with processes.together():
-            for indices in stack.batches([occupied[i] for i in processes.share(len(occupied))]):
-                slices = [calibrate(stack[index], unrolled, shift) for index in indices]
-                whole = Calibrated.stack(slices, (len(slices),))
-                self.batches.append(self._start(indices, whole, known))
+        self._own = [occupied[position] for position in processes.share(len(occupied))]
+        self._places = {index: position for position, index in enumerate(occupied)}
+        few = min(len(occupied), ROWS)
+        self._witnesses = [occupied[(2 * i + 1) * len(occupied) // (2 * few)] for i in range(few)]
+        self.looks_ahead = len(pool.axes) == 1 and score != "information"
+        """Whether a survey's `doubts` can stand in for new fits, for a few choices."""
+        self._distances = None
+        if stack.trajectory is not None and self.looks_ahead:
+            self._distances = Distances(stack.trajectory, stack.shape)
 
-    def _start(self, indices: Sequence[int], whole: Calibrated, known: Tensor) -> Batch:
-        start, truth, terms = whole.within(known), None, None
-        guess = self.prior.estimate(start)
-        if whole.trajectory is None:
-            truth = whole.encoding_at(None).adjoint(whole.kspace)
-        elif self.score == "observed":
-            truth = guess.image
-        turned = start.turned(guess.phase)
-        if self.score != "observed" and isinstance(self.prior, LaplacePrior):
-            terms = self.prior.terms(turned, guess, start.noise_std)
-        energy = total(abs2(guess.image), whole.ndim)
-        return Batch(indices, whole, energy, truth, terms, turned.maps)
-
-    def scores(self, mask: Tensor, axes: tuple[int, ...]) -> Tensor:
-        """Refit each slice to the samples in `mask`, and sum the scores of the candidates.
-
-        A candidate is all the samples at one index along `axes`, which are counted from the end.
-        """
-        sizes = tuple(mask.shape[axis] for axis in axes)
-        return self.sum(lambda b: self._scores(b, mask, axes), (math.prod(sizes),)).reshape(sizes)
-
-    def sum(self, of: Callable[[Batch], Tensor], shape: Shape) -> Tensor:
-        """Add up one value of `shape` for each slice, over all processes.
-
-        In double precision the order of the slices does not matter.
-        """
+    def survey(self, mask: Tensor) -> Survey:
+        """Fit each slice to the candidates in `mask`, and score all candidates."""
+        window = 2 * points.REACH + 1
+        shapes = (mask.shape, (2, window, window), (3,))
+        found = Survey(*(mask.new_zeros(shape, dtype=torch.float64) for shape in shapes))
         with self.processes.together():
-            parts = [of(batch).double().sum(0) for batch in self.batches]
-        return self.processes.sum(add_all([self.reference.new_zeros(shape), *parts]))
+            for indices in self._stack.batches(self._own):
+                for callback in self.callbacks if len(self._stack) > 1 else ():
+                    callback.on_slices(indices, len(self._own))
+                self._add(found, indices, mask)
+        for sums in (found.scores, found.alike, found.tally):
+            self.processes.sum(sums)
+        return found
 
-    def error(self) -> float | None:
-        """The mean error of the last fits, over all processes."""
+    def worth(self, survey: Survey) -> Tensor:
+        """The scores under the survey's `doubts` as they are now, over all processes."""
+        parts = [doubt.scores().double() for doubt in survey.doubts]
+        return self.processes.sum(add_all([torch.zeros_like(survey.scores), *parts]))
 
-        def summed(batch: Batch) -> Tensor:
-            errors = self.reference.new_zeros(0) if batch.errors is None else batch.errors
-            return torch.stack([errors, torch.ones_like(errors)], 1)
+    def _add(self, found: Survey, indices: Sequence[int], mask: Tensor) -> None:
+        pool, on_grid = self._pool, self._stack.trajectory is None
+        known = pool.spread(pool.unrolled(mask) if on_grid else pool.available)
+        slices = [calibrate(self._stack[index], known, pool.shift) for index in indices]
+        whole = Calibrated.stack(slices, (len(slices),))
+        fit = whole.within(pool.spread(mask))
+        guess = self._prior.estimate(fit, self.callbacks)
+        truth = whole.encoding_at(None).adjoint(whole.kspace) if on_grid else None
+        if truth is not None:
+            found.tally[0] += metrics.error(guess.image, truth).double().sum()
+            found.tally[1] += len(indices)
+        found.tally[2] += not guess.converged
 
-        errors, count = self.sum(summed, (2,)).tolist()
-        return errors / count if count else None
+        for index, scan, image in zip(indices, slices, guess.image, strict=True):
+            if self.looks_ahead and (self.score == "error" or index in self._witnesses):
+                doubt = self._doubt(index, scan.within(pool.spread(mask)), image)
+                found.scores += doubt.scores() if self.score == "error" else 0
+                found.doubts += [doubt] * (index in self._witnesses)
+        if self.looks_ahead and self.score == "error":
+            return
 
-    def state(self) -> list[dict[str, Any] | None]:
-        """The posteriors, which the next round starts from."""
-        return [
-            None if batch.terms is None or batch.posterior is None else state_of(batch.posterior)
-            for batch in self.batches
-        ]
-
-    def restore(self, states: list[dict[str, Any] | None], mask: Tensor) -> None:
-        """Take up the `state` after a fit to `mask`."""
-        for batch, state in zip(self.batches, states, strict=True):
-            fit = batch.whole.within(mask).turned(batch.whole.phase)
-            if state is not None and batch.terms is not None:
-                batch.posterior = restored(fit.model(batch.terms), fit.y, state)
-
-    def converged(self) -> bool:
-        """Whether every fit since the last call converged, on every process."""
-        failed, self._converged = not self._converged, True
-        return not bool(self.processes.sum(self.reference + failed))
-
-    def _scores(self, batch: Batch, mask: Tensor, axes: tuple[int, ...]) -> Tensor:
-        if self._is_stack:
-            for callback in self.callbacks:
-                callback.on_slices(batch.indices, sum(len(b.indices) for b in self.batches))
-        fit, ndim = batch.whole.within(mask), batch.whole.ndim
         if self.score == "observed":
-            assert batch.truth is not None
-            guess = self.prior.estimate(fit, self.callbacks)
-            error = (batch.truth.abs() - guess.image.abs()) * guess.image.sgn()
-            found = scores.observed(batch.whole, guess.image, error, axes)
-            converged, doubt, image = guess.converged, abs2(error), guess.image
-            fit = fit.turned(guess.phase)
+            truth = self._prior.estimate(whole).image if truth is None else truth
+            error = (truth.abs() - guess.image.abs()) * guess.image.sgn()
+            each, variance = scores.observed(whole, guess.image, error, pool.axes), abs2(error)
         else:
-            fit, posterior = self._posterior(batch, fit, axes)
-            found = scores.expected(fit, posterior._covariance, self.score, axes)
-            converged, doubt, image = posterior.converged, posterior.variance, posterior.mean
-        batch.maps = fit.maps
-        if batch.truth is not None and fit.trajectory is None:
-            batch.errors = metrics.error(image, batch.truth)
-        self._converged = self._converged and converged
-        batch.doubt = ratio(doubt, per_item(total(doubt, ndim), ndim))
-        found = flatten(found, len(axes))
-        return found if self.score == "information" else ratio(found, batch.energy[:, None])
+            each, variance = self._from_draws(fit, guess, found)
+        each = flatten(each, len(pool.axes)).double()
+        if self.score != "information":
+            each = ratio(each, total(abs2(guess.image), fit.ndim)[:, None])
+        found.scores += each.sum(0).reshape(mask.shape)
+        if len(pool.axes) > 1:
+            shares = ratio(variance, per_item(total(variance, fit.ndim), fit.ndim))
+            found.alike += points.redundancy(fit.turned(guess.phase).maps, shares).double().sum(0)
 
-    def _posterior(
-        self, batch: Batch, fit: Calibrated, axes: tuple[int, ...]
-    ) -> tuple[Calibrated, Posterior]:
-        """The fit turned by its smooth phase, and the posterior of that."""
+    def _doubt(self, index: int, scan: Calibrated, image: Tensor) -> Doubt:
+        if self._distances is not None:
+            return Gaps(scan, image, self._distances)
+        # The slices share the rows between them, and each takes other quantiles.
+        (axis,), count = self._pool.axes, math.ceil(ROWS / len(self._witnesses))
+        offset = (0.5 + 0.618 * self._places[index]) % 1
+        levels = (torch.arange(count, device=image.device) + offset) / count
+        share = Consistency(scan).imaginary_share
+        return Rows(scan, axis, image, share, of_lines(scan, axis), levels)
+
+    def _from_draws(self, fit: Calibrated, guess: Guess, found: Survey) -> tuple[Tensor, Tensor]:
+        """The scores and the pixels' variances under `DoubleLoop`'s posterior."""
         # A score pools many samples, which averages out the noise of so few draws.
-        draws = max(8, 2 * fit.coils if len(axes) > 1 else 0)
-        solver = double_loop(draws, self.callbacks)
-        if batch.terms is not None:
-            fit = fit.turned(fit.phase)
-            batch.posterior = solver(fit.model(batch.terms), fit.y, init=batch.posterior)
-            return fit, batch.posterior
-        guess = self.prior.estimate(fit)
-        turned, spread = fit.turned(guess.phase), ErrorModel(fit, guess).spread
-        model = turned.model(self.prior.terms(turned, guess, spread))
-        return turned, solver(model, fit.y, init=start_at(guess.turned))
+        draws = max(8, 2 * fit.coils if len(self._pool.axes) > 1 else 0)
+        turned = fit.turned(guess.phase)
+        model = turned.model(self._prior.terms(turned, guess, ErrorModel(fit, guess).spread))
+        posterior = double_loop(draws, self.callbacks)(model, fit.y, init=start_at(guess.turned))
+        found.tally[2] += not posterior.converged
+        expected = scores.expected(turned, posterior._covariance, self.score, self._pool.axes)
+        return expected, posterior.variance

@@ -1,0 +1,1 @@
+"""Gaussian posteriors of a slice's error that are cheap enough to update with every readout."""

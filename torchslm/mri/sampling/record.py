@@ -1,0 +1,105 @@
+"""What a live design has measured, in which order; and the file that keeps it."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchslm._atomic import load_tensors, save_tensors
+from torchslm._version import __version__
+from torchslm.mri.data.scan import Scan
+
+FORMAT, FORMAT_VERSION = "torchslm live design", 1
+_KNOWN = ("trajectory", "maps", "noise_std", "noise_scan", "virtual_coils")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Record:
+    """Lines lie along `axis`, and a mask of them has one axis. Readouts count as lines."""
+
+    kspace: Tensor
+    """``(coils, *samples)``, zero where nothing is measured."""
+    axis: int
+    extent: Tensor
+    """The samples that a line has, shaped to broadcast. A partial echo lacks some."""
+    first: Tensor
+    """The lines that the design began with."""
+    available: Tensor
+    rounds: list[list[int]]
+    known: dict[str, Any]
+    """The other arguments of `reconstruct`."""
+
+    @classmethod
+    def of(cls, given: Scan, axis: int, available: Tensor) -> "Record":
+        values = {name: getattr(given, name) for name in _KNOWN}
+        known = {name: x.clone() if isinstance(x, Tensor) else x for name, x in values.items()}
+        return cls(
+            kspace=given.kspace,
+            axis=axis,
+            extent=given.taken.any(axis, keepdim=True),
+            first=given.taken.any(-3 - axis),
+            available=available,
+            rounds=[],
+            known=known | {"shape": None if given.trajectory is None else given.shape},
+        )
+
+    @property
+    def order(self) -> Tensor:
+        first = self.first.nonzero()[:, 0]
+        return torch.cat([first, first.new_tensor([n for lines in self.rounds for n in lines])])
+
+    @property
+    def measured(self) -> Tensor:
+        return self._measured.clone()
+
+    @property
+    def free(self) -> Tensor:
+        return self.available & ~self._measured
+
+    @property
+    def mask(self) -> Tensor:
+        """Of the measured samples."""
+        return self.extent & self._measured.unsqueeze(-3 - self.axis)
+
+    @property
+    def first_mask(self) -> Tensor:
+        return self.extent & self.first.unsqueeze(-3 - self.axis)
+
+    @cached_property
+    def _measured(self) -> Tensor:
+        return self.first.index_fill(0, self.order, True)
+
+    def scan(self) -> Scan:
+        shape = self.known["shape"] or tuple(self.kspace.shape[1:])
+        return Scan.of(self.kspace, self.mask[None], **self.known | {"shape": shape})
+
+    def with_lines(self, lines: list[int], samples: Tensor) -> "Record":
+        kspace = self.kspace.index_copy(
+            self.axis, torch.tensor(lines, device=samples.device), samples
+        )
+        return replace(self, kspace=kspace, rounds=[*self.rounds, lines])
+
+    def save(self, path: Path, prior: str | None) -> None:
+        header = {"format": FORMAT, "format_version": FORMAT_VERSION, "written_by": __version__}
+        fields = {name: getattr(self, name) for name in self.__dataclass_fields__}
+        save_tensors(path, header | {"record": fields, "prior": prior})
+
+    @classmethod
+    def load(cls, path: Path, device: torch.device) -> tuple["Record", str | None]:
+        """The record, with its k-space on `device`, and the name of its prior."""
+        stored = load_tensors(path)
+        if not isinstance(stored, dict) or stored.get("format") != FORMAT:
+            raise ValueError(f"{path}: was not written by LiveDesign.save")
+        if stored.get("format_version") != FORMAT_VERSION:
+            raise ValueError(
+                f"{path}: has format version {stored.get('format_version')}, and this release reads "
+                f"version {FORMAT_VERSION}; upgrade torchslm"
+            )
+        try:
+            record = cls(**stored["record"])
+            return replace(record, kspace=record.kspace.to(device)), stored["prior"]
+        except (KeyError, TypeError, AttributeError) as error:
+            raise ValueError(f"{path}: is damaged: {error!r}") from error
