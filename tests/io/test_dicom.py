@@ -22,6 +22,7 @@ def values(path, **options):
     return zero_filled(read_scan(path, **options))[..., 0, 0].real
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "keys"),
     [

@@ -127,6 +127,9 @@ def test_pulseq_takes_its_matrix_from_the_data(read):
     scan = read(lines(range(0, 12, 2), centre=0), PULSEQ)
     close(scan.kspace[0], KSPACE * columns(*range(0, 12, 2)))
     assert (scan.crop_shape, scan.oriented, scan.affine[0, 0]) == ((12, 12), False, 5)
+    # A mask that stops well before the end of its matrix.
+    close(read(lines(range(8), centre=0), PULSEQ).kspace[0], KSPACE * columns(*range(8)))
+    assert "twofold oversampled; --shape" in scan.assumed[0]
     spokes = np.repeat(KSPACE[..., 6:7], 20, -1)
     with pytest.warns(UserWarning, match="--trajectory"):
         read(lines(range(20), spokes, centre=0), PULSEQ)

@@ -114,6 +114,12 @@ def test_an_object_beyond_the_field_of_view_gets_a_wider_grid_and_keeps_its_brig
     assert mri.error(scan.restore(result.image), IMAGE) < 0.1
 
 
+def test_a_spiral_is_solved_on_the_field_of_view_that_it_encodes():
+    scan = from_ismrmrd(HEADERS["oversampled x and y"], SPIRAL)
+    assert (scan.shape, scan.crop_shape) == ((48, 48), (24, 24))
+    assert from_ismrmrd(HEADERS["oversampled x"], SPIRAL).shape == (24, 24)
+
+
 def test_a_trajectory_from_another_file_serves_a_raw_file_that_has_none():
     found = [acquisition(spoke, n) for n, spoke in enumerate(samples(SPOKES).T)]
     write_ismrmrd("a.h5", header(*HEADERS["y counts spokes"], kind="radial"), found)

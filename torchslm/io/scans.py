@@ -65,7 +65,7 @@ def read_scan(
             scan = _cropped(scan, shape, fov)
         else:
             grid = units.grid_for(points, trajectory_units, shape, fov, contents.space)
-            may_widen = shape is None and maps is None and contents.space is not None
+            may_widen = shape is None and maps is None
             scan = trajectories.placed(scan, grid, contents, may_widen)
 
     if maps is not None:

@@ -57,13 +57,13 @@ def _components_last(array: np.ndarray, samples: Shape, own: Stack) -> np.ndarra
 
 
 def placed(scan: ScanFile, grid: units.Grid, contents: Contents, may_widen: bool) -> ScanFile:
-    """The scan on a trajectory. `may_widen` lets the grid grow for an object that overfills it."""
+    """The scan on a trajectory. `may_widen` lets the grid grow for signal outside it."""
     points, shape, assumed = grid.points, grid.shape, scan.assumed + grid.assumed
-    if may_widen and points.shape[-1] == len(shape):
-        shape = _holding_object(scan.kspace, points, shape)
+    if may_widen and contents.space is not None:
+        shape = _widened(scan.kspace, points, shape, contents.space)
     if shape != grid.shape:
         sizes = " × ".join(map(str, shape))
-        assumed += (f"The object overfills the field of view, so it is solved on {sizes}.",)
+        assumed += (f"It is solved on {sizes}, for signal outside the field of view, and cropped.",)
     if contents.depths is not None:
         depths = np.broadcast_to(contents.depths[:, None], (*points.shape[:-1], 1))
         points = np.concatenate([depths.astype(np.float32), points], -1)
@@ -86,14 +86,23 @@ def placed(scan: ScanFile, grid: units.Grid, contents: Contents, may_widen: bool
     )
 
 
-def _holding_object(kspace: Tensor, cycles: np.ndarray, shape: Shape) -> Shape:
-    """`shape`, or a multiple of it if oversampled spokes show signal beyond it.
-
-    A spoke's transform is a projection of the object. Left outside the grid, signal gives streaks.
-    """
+def _widened(kspace: Tensor, cycles: np.ndarray, shape: Shape, space: geometry.Space) -> Shape:
+    """`shape`, or a wider one. Signal that is encoded but left off the grid gives streaks."""
     axis, length = units.spoke_length(cycles) or (1, 0)
-    if axis != 0 or length < 1.1 * max(shape):
-        return shape
+    ndim = cycles.shape[-1]
+    if axis == 0:
+        factor = min(
+            math.ceil(4 * _extent(kspace, cycles, shape[-ndim:]) - 0.1) / 4, length / shape[-1]
+        )
+    else:
+        fields = zip(space.encoded_fov[-2:], space.shown_fov[-2:], strict=True)
+        factor = min(whole / part if part else 1 for whole, part in fields)
+    wider = [size + 2 * round(size * (factor - 1) / 2) for size in shape[-ndim:]]
+    return (*shape[:-ndim], *wider) if factor > 1.1 else shape
+
+
+def _extent(kspace: Tensor, cycles: np.ndarray, shape: Shape) -> float:
+    """How far the object reaches, as a share of the grid. A spoke's transform is its projection."""
     power = torch.zeros(kspace.shape[2:], device="cpu")
     taper = torch.hann_window(len(cycles), device="cpu")[:, None]
     for image in kspace.nan_to_num(0, 0, 0):
@@ -104,9 +113,7 @@ def _holding_object(kspace: Tensor, cycles: np.ndarray, shape: Shape) -> Shape:
     share = torch.fft.fftfreq(len(cycles), device="cpu").abs()[:, None] / ends.clamp_min(1e-9)
     floor = power.flatten().kthvalue(power.numel() // 10 + 1).values
     bright = power > 0.01 * power.max() + 10 * floor
-    reach = float(share[bright].max()) if bool(bright.any()) else 0
-    factor = min(math.ceil(4 * reach) / 4, length / max(shape)) if reach > 1.02 else 1
-    return tuple(size + 2 * round(size * (factor - 1) / 2) for size in shape)
+    return min(float(share[bright].max()), len(cycles)) if bool(bright.any()) else 0
 
 
 def side_by_side(scan: ScanFile, own: Stack) -> ScanFile:

@@ -1,6 +1,5 @@
 """DICOM images: one file, or a folder with one series. Only pixels and geometry are read."""
 
-import warnings
 from pathlib import Path
 
 import numpy as np
@@ -32,7 +31,7 @@ def read(path: Path, key: str | None) -> Contents:
     frames = []
     for each in files_in(path) if path.is_dir() else [path]:
         try:
-            frames += _quietly(each)
+            frames += frames_of(each)
         except FormatError as error:
             raise FormatError(f"{each.name} {error}" if path.is_dir() else str(error)) from None
     if not frames:
@@ -49,12 +48,6 @@ def read(path: Path, key: str | None) -> Contents:
     conventions = Conventions("DICOM", seconds=frames[0].seconds)
     array, axes = named(array, ("time", "echo", "slice"), "row,col")
     return Contents(array, axes, True, affine=affine, conventions=conventions, assumed=assumed)
-
-
-def _quietly(path: Path) -> list[Frame]:
-    # pydicom's warnings quote the values that it finds odd, and those may be patient details.
-    with warnings.catch_warnings(action="ignore"):
-        return frames_of(path)
 
 
 def _of_one_kind(frames: list[Frame], key: str | None) -> tuple[list[Frame], tuple[str, ...]]:

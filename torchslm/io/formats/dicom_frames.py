@@ -3,6 +3,7 @@
 import io
 import math
 import struct
+import warnings
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -58,17 +59,23 @@ def frames_of(path: Path) -> list[Frame]:
     if data[128:132] != b"DICM":
         raise FormatError("is no DICOM file: it lacks the mark DICM")
     try:
-        # From memory, so that a length which lies cannot make it allocate more than the file has.
-        dataset = pydicom.dcmread(io.BytesIO(data))
-        kind = dataset.file_meta.get("MediaStorageSOPClassUID") or dataset.get("SOPClassUID")
-    # The parser raises all kinds of errors, and some quote the header.
+        # pydicom quotes the values that it finds odd, and those may be patient details.
+        with warnings.catch_warnings(action="ignore"):
+            # From memory, so that a length which lies cannot allocate more than the file has.
+            return _frames(pydicom.dcmread(io.BytesIO(data)), len(data))
+    except (FormatError, ImportError, MemoryError):
+        raise
     except Exception:
         raise FormatError("is truncated or damaged: its header cannot be parsed") from None
+
+
+def _frames(dataset: Any, stored: int) -> list[Frame]:
+    kind = dataset.file_meta.get("MediaStorageSOPClassUID") or dataset.get("SOPClassUID")
     if not any(name in dataset for name in ("PixelData", "FloatPixelData", "DoubleFloatPixelData")):
         if len(dataset) and kind and "Image Storage" not in kind.name:
             return []
         raise FormatError("is truncated: it ends before its pixels")
-    pixels = _pixels(dataset, len(data))
+    pixels = _pixels(dataset, stored)
     own = dataset.get("PerFrameFunctionalGroupsSequence") or [()] * len(pixels)
     if len(own) != len(pixels):
         raise FormatError(f"has {len(pixels)} frames, but describes {len(own)}")
@@ -84,7 +91,12 @@ def _pixels(dataset: Any, stored: int) -> np.ndarray:
     shape = (int(dataset.get("NumberOfFrames") or 1), dataset.Rows, dataset.Columns)
     require_size(shape, stored)
     syntax = dataset.file_meta.TransferSyntaxUID
-    decoder = optional("pydicom.pixels", "formats").get_decoder(syntax)
+    try:
+        decoder = optional("pydicom.pixels", "formats").get_decoder(syntax)
+    except NotImplementedError:
+        raise FormatError(
+            f"is encoded as {syntax.name[:64]}, which pydicom cannot decode"
+        ) from None
     if not decoder.is_available:
         install = 'in a checkout, run: pip install ".[formats]"'
         raise ImportError(f"no decoder for {syntax.name} is installed; {install}")

@@ -11,7 +11,7 @@ from torchslm.io.contents import Contents, Conventions, FormatError, require_siz
 from torchslm.io.formats import hdf5
 from torchslm.io.formats.ismrmrd_header import encodings
 from torchslm.io.raw.assembly import assemble
-from torchslm.io.raw.on_grid import are_lines, sized_by_data
+from torchslm.io.raw.on_grid import are_lines, echo_counters, sized_by_data
 from torchslm.io.raw.records import Encoding, Readout
 from torchslm.io.raw.stack import Counted
 
@@ -57,7 +57,8 @@ def read(group: Any) -> Contents:
     encoding, found, assumed = spaces[main], readouts(used & (space == main)), []
     is_placeholder = _is_placeholder(encoding, found)
     if is_placeholder:
-        encoding = sized_by_data(replace(encoding, sign=max(encoding.sign, 0)), found)
+        encoding = replace(encoding, sign=max(encoding.sign, 0))
+        encoding = sized_by_data(encoding, found, echo_counters(found))
         assumed += ["Its header has no limits for the lines, so their counters give the matrix."]
     for other in np.unique(space[used & (space != main)]).tolist():
         chosen = used & (space == other)

@@ -11,8 +11,9 @@ from torchslm.io import geometry
 from torchslm.io.contents import Contents, Conventions, FormatError, only_array, require_size
 
 _AXES = ("row", "col", "slice", "time", "axis4", "axis5", "axis6")
-_MILLIMETRES = {"meter": 1e3, "micron": 1e-3}
-_SECONDS = {"sec": 1, "msec": 1e-3, "usec": 1e-6}
+# By the codes for metres and microns, and for seconds, milliseconds and microseconds.
+_MILLIMETRES = {1: 1e3, 3: 1e-3}
+_SECONDS = {8: 1, 16: 1e-3, 24: 1e-6}
 
 
 def read(path: Path, key: str | None) -> Contents:
@@ -22,7 +23,8 @@ def read(path: Path, key: str | None) -> Contents:
     require_size(image.shape, size)
     if not is_packed and math.prod(image.shape) * image.get_data_dtype().itemsize > size:
         raise FormatError(f"is truncated: it is too short for an array of shape {image.shape}")
-    header, (length, time) = image.header, image.header.get_xyzt_units()
+    header = image.header
+    length, time = (int(header["xyzt_units"]) & bits for bits in (0o07, 0o70))
     space = int(header["sform_code"] or header["qform_code"])
     affine = np.diag([_MILLIMETRES.get(length, 1.0)] * 3 + [1]) @ image.affine
     seconds = float(header["pixdim"][4]) * _SECONDS.get(time, 0)

@@ -11,7 +11,7 @@ from torchslm._extras import optional
 from torchslm.io.contents import Contents, Conventions, FormatError
 from torchslm.io.formats.siemens_container import Measurement, measurements
 from torchslm.io.raw.assembly import assemble, lines_as_columns
-from torchslm.io.raw.on_grid import are_lines, sized_by_data
+from torchslm.io.raw.on_grid import are_lines, echo_counters, sized_by_data
 from torchslm.io.raw.records import Encoding, Readout
 
 _NOT_IMAGING = {"RTFEEDBACK", "HPFEEDBACK", "PHASCOR", "PHASESTABSCAN", "REFPHASESTABSCAN"}
@@ -128,7 +128,9 @@ def _encoding(measurement: Measurement, blocks: list[Any], readouts: list[Readou
     if not _is_pulseq(measurement):
         return replace(encoding, limits=limits)
     # The interpreter fills the protocol's matrix with placeholders, and maps the axes its own way.
-    return sized_by_data(replace(encoding, sign=0), lines, (head.CenterLin, head.CenterPar))
+    line, partition = echo_counters(lines)
+    centres = (head.CenterLin or line, head.CenterPar or partition)
+    return sized_by_data(replace(encoding, sign=0), lines, centres)
 
 
 def _noise(measurement: Measurement, blocks: list[Any], imaging: list[Any]) -> list[Readout]:

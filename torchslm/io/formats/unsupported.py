@@ -27,9 +27,10 @@ def refuse_by_name(path: Path) -> None:
 def refuse_scan_archive(path: Path, datasets: dict[str, Any]) -> None:
     """GE's ScanArchive is HDF5, but its datasets are blobs that only GE's own library decodes."""
     large = [dataset for dataset in datasets.values() if dataset.size > 1]
-    blobs = [d for d in large if d.dtype.itemsize == 1 and d.dtype.kind != "b" and d.ndim == 1]
-    is_named = path.name.lower().startswith("scanarchive")
-    if is_named and all(dataset.dtype.kind in "iu" and dataset.ndim < 2 for dataset in large):
+    if any(d.dtype.kind in "cV" or (d.dtype.kind == "f" and d.ndim > 1) for d in large):
+        return
+    if path.name.lower().startswith("scanarchive"):
         raise FormatError(f"is a GE ScanArchive; {_GE}")
+    blobs = [d for d in large if d.dtype.itemsize == 1 and d.dtype.kind != "b" and d.ndim == 1]
     if len(blobs) > max(len(large) / 2, 1):
         raise FormatError(f"holds strings of bytes, as a GE ScanArchive does; if it is one, {_GE}")

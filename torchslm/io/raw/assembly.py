@@ -44,6 +44,7 @@ def assemble(encoding: Encoding, readouts: Sequence[Readout], noise: Sequence[Re
         contents, averages = _on_grid(sized_by_data(encoding, centred), centred, [])
         contents = replace(lines_as_columns(contents), needs_trajectory=encoding.trajectory)
         contents = replace(contents, affine=None, crop=None)
+    contents = contents.assuming(*encoding.assumed)
     found = calibration.noise_scan(noise, len(first.data), first.dwell)
     if found is not None:
         found = found / np.float32((averages * encoding.noise_bandwidth) ** 0.5)

@@ -115,12 +115,29 @@ def sized_by_data(
         size += size % 2 * (1 < len(counters) < size)
         limits.append((0, size - 1, centre or size // 2))
         sizes.append(max(size, 2 * centre, 2 * (size - centre) - 1 if centre else 0))
-    (x, y, z), shown = encoding.shown_fov, tuple(sizes)
+    (x, y, z), shown, assumed = encoding.shown_fov, tuple(sizes), encoding.assumed
     if min(x, y) > 0 and abs(width * y / (sizes[1] * x) - 2) < 0.05:
         # Pixels half as long as they are wide are far rarer than an oversampled readout.
         x, shown = 2 * x, (width // 2, *sizes[1:])
+        assumed += ("The readout is taken as twofold oversampled; --shape and --fov change that.",)
     grids = {"encoded": tuple(sizes), "encoded_fov": (x, y, z), "shown": shown}
-    return replace(encoding, limits=tuple(limits), **grids)  # type: ignore[arg-type]
+    return replace(encoding, limits=tuple(limits), assumed=assumed, **grids)  # type: ignore[arg-type]
+
+
+def echo_counters(readouts: Sequence[Readout]) -> tuple[int, int]:
+    """The strongest line and partition, for `sized_by_data`. Each is 0 if it is the middle one.
+
+    A mask need not reach the last line of its matrix, and partial Fourier does not.
+    """
+    if not are_lines(readouts):
+        return 0, 0
+    echo = max(readouts, key=_strength)
+    last = (max(r.line for r in readouts), max(r.partition for r in readouts))
+    line, partition = (
+        at * (abs(at - (end + 1) // 2) > 1 + end // 32)
+        for at, end in zip((echo.line, echo.partition), last, strict=True)
+    )
+    return line, partition
 
 
 def are_lines(readouts: Sequence[Readout]) -> bool:
@@ -130,12 +147,16 @@ def are_lines(readouts: Sequence[Readout]) -> bool:
     """
     peaks: dict[int, float] = {}
     for readout in readouts:
-        peaks[readout.line] = max(peaks.get(readout.line, 0), float(np.abs(readout.data).max()))
+        peaks[readout.line] = max(peaks.get(readout.line, 0), _strength(readout))
     least = 0.6 * max(peaks.values())
     strong = [line for line, peak in peaks.items() if peak > least]
-    # A spike or two make no second centre.
     runs = np.split(np.sort(strong), np.flatnonzero(np.diff(np.sort(strong)) > 8) + 1)
     return len(strong) <= max(len(peaks) / 4, 8) and sum(len(run) > 1 for run in runs) < 2
+
+
+def _strength(readout: Readout) -> float:
+    """Its second largest sample, so that a lone spike does not count."""
+    return float(np.sort(np.abs(readout.data).max(0))[-2:][0])
 
 
 def _calibration_last(item: tuple[int, Readout]) -> bool:

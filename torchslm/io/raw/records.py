@@ -70,6 +70,7 @@ class Encoding:
     """The noise's power over the whole readout, as a share of that in its middle."""
     sign: int = 1
     """−1 if the inverse Fourier transform runs against the readouts' directions, 0 if unknown."""
+    assumed: tuple[str, ...] = ()
 
     def axis(self, axis: int) -> tuple[int, int]:
         """The size of a grid whose pixels are as fine as the shown ones, and the part to show."""
