@@ -6,6 +6,7 @@ from setuptools import Extension, setup
 
 # On Linux torch has already loaded GNU OpenMP, so the kernels share its threads.
 THREADS = ["-fopenmp"] if sys.platform == "linux" else []
+OPTIMISE = "/O2" if sys.platform == "win32" else "-O3"
 
 setup(
     ext_modules=[
@@ -13,7 +14,7 @@ setup(
             "torchslm.operators.native._kernels",
             ["torchslm/operators/native/module.c"],
             depends=["torchslm/operators/native/kernels.h"],
-            extra_compile_args=["-O3", *THREADS],
+            extra_compile_args=[OPTIMISE, *THREADS],
             extra_link_args=THREADS,
             optional=True,
         )

@@ -1,7 +1,7 @@
 """Sharing slices among the processes of `torch.distributed`."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,9 +16,11 @@ class Processes:
 
     rank: int = 0
     size: int = 1
+    device: torch.device | None = None
+    """Where this process has its data."""
 
     @classmethod
-    def of(cls, distributed: bool) -> "Processes":
+    def of(cls, distributed: bool, device: torch.device | None = None) -> "Processes":
         if not distributed:
             return cls()
         if not (dist.is_available() and dist.is_initialized()):
@@ -26,7 +28,12 @@ class Processes:
                 "distributed=True needs a process group: start the script with torchrun, and call "
                 "torch.distributed.init_process_group() first"
             )
-        return cls(dist.get_rank(), dist.get_world_size())
+        if device is not None and device.type != "cuda" and dist.get_backend() == "nccl":
+            raise ValueError(
+                f"the process group uses NCCL, which cannot share data that is on {device}; move "
+                "each process's k-space to a GPU of its own, or use the backend gloo"
+            )
+        return cls(dist.get_rank(), dist.get_world_size(), device)
 
     def share(self, count: int) -> range:
         """The items that fall to this process. Neighbours cost alike, so they are dealt in turn."""
@@ -43,7 +50,10 @@ class Processes:
         """Every process's `value`."""
         values = [value] * self.size
         if self.size > 1:
-            dist.all_gather_object(values, value)
+            # NCCL sends objects from the current GPU, which is the first unless a script set it.
+            on_gpu = self.device is not None and self.device.type == "cuda"
+            with torch.cuda.device(self.device) if on_gpu else nullcontext():
+                dist.all_gather_object(values, value)
             _settle()
         return values
 

@@ -82,7 +82,7 @@ def run(arguments: Namespace, worker: Worker) -> None:
     folder = Folder(
         arguments.out, "train", worker, [*inputs.paths(arguments), *filter(None, [arguments.prior])]
     )
-    slices, processes = _Slices(arguments), Processes.of(worker.distributed)
+    slices, processes = _Slices(arguments), Processes.of(worker.distributed, worker.device)
     settings = [steps, rate, arguments.hold_out, processes.size, *network.state_dict().values()]
     kept = Checkpoints(folder.checkpoints, [*slices.contents, *settings])
     network = network.to(worker.device, memory_format=torch.channels_last)  # type: ignore[call-overload]

@@ -22,6 +22,11 @@ def working_on(name: str) -> Iterator[Worker]:
     if int(os.environ.get("WORLD_SIZE", 1)) == 1 or "RANK" not in os.environ:
         yield Worker(_device(name))
         return
+    if name.startswith("cuda:") and int(os.environ.get("LOCAL_WORLD_SIZE", 1)) > 1:
+        raise ValueError(
+            f"--device {name} would put all processes on one GPU; --device cuda gives each its "
+            "own, from those in CUDA_VISIBLE_DEVICES"
+        )
     device = _device(f"cuda:{os.environ.get('LOCAL_RANK', 0)}" if name == "cuda" else name)
     if device.type == "cuda":
         torch.cuda.set_device(device)

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchslm._checks import as_axis
 from torchslm._module import Module
+from torchslm._sums import summed_at
 from torchslm._tensors import Shape, as_tensor, flatten
 
 
@@ -45,8 +46,7 @@ class Grouping(Module):
         if self.labels is None:
             return values if self.axis is None else values.sum(self.axis)
         values = flatten(values, len(self.coefficients))
-        sums = values.new_zeros(*values.shape[:-1], *self.shape)
-        return sums.index_add_(-1, self.labels.to(values.device), values)
+        return summed_at(values, self.labels, *self.shape)
 
     def spread(self, values: Tensor) -> Tensor:
         """Give each coefficient its group's value, in a shape that broadcasts."""

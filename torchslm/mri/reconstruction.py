@@ -110,4 +110,5 @@ def reconstruct(
     if frames:
         apart = partial(pipeline.solve_frames, at_once=scans.at_once)
         solve = pipeline.solve_jointly if joint else apart
-    return solve_all(scans, solve, Processes.of(distributed), kept, callbacks, uncertainty)
+    processes = Processes.of(distributed, scans.kspace.device)
+    return solve_all(scans, solve, processes, kept, callbacks, uncertainty)

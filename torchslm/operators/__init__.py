@@ -11,6 +11,7 @@ from torchslm.operators.fourier import Fourier
 from torchslm.operators.functions import FunctionOperator
 from torchslm.operators.kronecker import Kronecker
 from torchslm.operators.matrix import Matrix
+from torchslm.operators.native import uses_kernels
 from torchslm.operators.nufft import NUFFT
 from torchslm.operators.parts import Imag, Real
 from torchslm.operators.radon import Radon
@@ -40,4 +41,5 @@ __all__ = [
     "Stack",
     "Wavelet",
     "WindowedFourier",
+    "uses_kernels",
 ]

@@ -23,8 +23,8 @@ class NUFFT(LinearOperator):
 
     The relative error is below 1e-5 in single precision, and below 1e-10 in double.
     `normal` is a Toeplitz product, at 2^d FFT round trips, unless the trajectory or
-    the mask is learned. This operator needs the extra ``nufft``. It works under `torch.func`, but
-    raises under `torch.jit.trace` and `make_fx`, which cannot record FINUFFT.
+    the mask is learned. On a CPU this operator needs the extra ``nufft``; on a GPU it runs in plain
+    torch. It works under `torch.func`, but raises under `torch.jit.trace` and `make_fx`.
     """
 
     trajectory: Tensor

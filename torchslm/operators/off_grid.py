@@ -1,6 +1,7 @@
-"""FINUFFT's two transforms, with the rules that autograd and `torch.func` need.
+"""The two transforms off the grid, with the rules that autograd and `torch.func` need.
 
-Each rule is written in terms of the transforms themselves, so that the rules compose.
+FINUFFT computes them on a CPU, and `gridding` elsewhere. Each rule is written in terms of the
+transforms themselves, so that the rules compose.
 """
 
 from collections.abc import Iterator
@@ -12,10 +13,13 @@ from torch.autograd import forward_ad
 
 from torchslm._extras import optional
 from torchslm._tensors import Shape, add_all, real_product
+from torchslm.operators import gridding
 from torchslm.operators.tracing import is_traced, is_vectorized
 
-# The accuracy asked of FINUFFT, for each size of a real number.
+# The accuracy asked for, for each size of a real number.
 _ACCURACY = {4: 1e-6, 8: 1e-12}
+# Rounding a point in double precision costs this much for each pixel along an axis.
+_ROUNDING = 2.3e-16
 
 
 def transform(trajectory: Tensor, data: Tensor, grid: Shape, *, spread: bool) -> Tensor:
@@ -25,7 +29,7 @@ def transform(trajectory: Tensor, data: Tensor, grid: Shape, *, spread: bool) ->
     """
     points = 2 * torch.pi * trajectory.to(data.device, torch.float64)
     points = points.reshape(-1, len(grid)).T
-    accuracy = _ACCURACY[data.dtype.to_real().itemsize]
+    accuracy = max(_ACCURACY[data.dtype.to_real().itemsize], _ROUNDING * max(grid))
     return _apply(points, data.to(torch.complex128), grid, accuracy, spread).to(data.dtype)
 
 
@@ -47,16 +51,11 @@ def _apply(points: Tensor, data: Tensor, grid: Shape, accuracy: float, spread: b
 class _Transform(torch.autograd.Function):
     @staticmethod
     def forward(points: Tensor, data: Tensor, grid: Shape, accuracy: float, spread: bool) -> Tensor:
-        library = optional("pytorch_finufft.functional", "nufft")
-        options = {"modeord": 0, "eps": accuracy}
-        if data.device.type == "cpu":
-            options["nthreads"] = torch.get_num_threads()
         points = points.detach().contiguous()
         data = data.detach().resolve_conj().resolve_neg().contiguous()
+        compute = _by_finufft if data.device.type == "cpu" else _by_gridding
         # Detached, since autograd forbids changing in place a view that a function returns.
-        if spread:
-            return library.finufft_type1(points, data, grid, isign=1, **options).detach()
-        return library.finufft_type2(points, data, isign=-1, **options).detach()
+        return compute(points, data, grid, accuracy, spread).detach()
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
@@ -112,6 +111,23 @@ class _Transform(torch.autograd.Function):
             return _apply(points, data, *options), 0
         items = zip(points.unbind(in_dims[0]), data, strict=True)
         return torch.stack([_apply(own, item, *options) for own, item in items]), 0
+
+
+def _by_finufft(points: Tensor, data: Tensor, grid: Shape, accuracy: float, spread: bool) -> Tensor:
+    library = optional("pytorch_finufft.functional", "nufft")
+    options = {"modeord": 0, "eps": accuracy, "nthreads": torch.get_num_threads()}
+    if spread:
+        return library.finufft_type1(points, data, grid, isign=1, **options)
+    return library.finufft_type2(points, data, isign=-1, **options)
+
+
+def _by_gridding(
+    points: Tensor, data: Tensor, grid: Shape, accuracy: float, spread: bool
+) -> Tensor:
+    """The points stay in double precision. The data need not, and most GPUs are slow at it."""
+    values = data.to(torch.complex64) if accuracy >= _ACCURACY[4] else data
+    compute = gridding.spread if spread else gridding.interpolate
+    return compute(points, values, grid, accuracy).to(data.dtype)
 
 
 def _ramps(grid: Shape, points: Tensor) -> Iterator[Tensor]:

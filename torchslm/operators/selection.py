@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from torchslm._checks import as_shape, require
+from torchslm._sums import summed_at
 from torchslm._tensors import as_tensor, flatten
 from torchslm.operators.base import LinearOperator
-from torchslm.operators.tracing import is_eager
 
 
 class Selection(LinearOperator):
@@ -47,9 +47,7 @@ class Selection(LinearOperator):
 
     def adjoint(self, y: Tensor) -> Tensor:
         self._check_output(y)
-        x = y.new_zeros(*y.shape[:-1], math.prod(self.in_shape))
-        add = x.index_add_ if is_eager(y) else x.index_add
-        return add(-1, self.index.to(y.device), y).unflatten(-1, self.in_shape)
+        return summed_at(y, self.index, math.prod(self.in_shape)).unflatten(-1, self.in_shape)
 
     def _normal_diagonal(self, weight: Tensor) -> Tensor:
         return self.adjoint(weight)

@@ -33,6 +33,11 @@ class Task(IntEnum):
     DIFFERENCES_NORMAL = 3
 
 
+def uses_kernels() -> bool:
+    """Whether the compiled CPU kernels are in use. Without them, wavelet priors are slower."""
+    return _kernels is not None
+
+
 def suits(x: Tensor, axes: tuple[int, ...]) -> bool:
     """Whether the kernels can work on `x`: plain CPU memory, along its last two or three axes.
 

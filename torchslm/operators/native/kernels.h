@@ -4,10 +4,12 @@
  */
 
 /* (p, q) += Σ Mₖ (aₖ, bₖ), or = if `first`. Each 2×2 matrix holds two taps of the filter bank. */
-INLINE void NAME(sum)(REAL *restrict p, REAL *restrict q, const REAL **a, const REAL **b,
-                      const REAL *restrict m, const int count, const int transpose,
+INLINE void NAME(sum)(REAL *RESTRICT p, REAL *RESTRICT q, const REAL **a, const REAL **b,
+                      const REAL *RESTRICT m, const int count, const int transpose,
                       const int first, size n) {
+#if defined(__GNUC__) && !defined(__clang__)
 #pragma GCC ivdep
+#endif
     for (size i = 0; i < n; i++) {
         REAL top = first ? 0 : p[i], bottom = first ? 0 : q[i];
         for (int k = 0; k < count; k++) {
@@ -159,7 +161,7 @@ INLINE void NAME(wavelet)(const Job *job, const int c, const REAL *x, REAL *y, c
 
 /* y += Dᵀ diag(weight) D x, for `count` differences between elements that are `step` apart. */
 INLINE void NAME(neighbours)(const REAL *x, REAL *y, const REAL *weight, size count, size step,
-                             const int c, REAL *restrict flux) {
+                             const int c, REAL *RESTRICT flux) {
     for (size j = 0; j < count; j++)
         for (int i = 0; i < c; i++)
             flux[j * c + i] = weight[j] * (x[(j + step) * c + i] - x[j * c + i]);

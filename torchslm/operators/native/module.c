@@ -1,6 +1,7 @@
 /* CPU kernels for wavelets and differences. The package's __init__.py checks every argument. */
 
 #include <Python.h>
+#include <stdint.h>
 #include <string.h>
 #ifdef _OPENMP
 #include <omp.h>
@@ -18,6 +19,8 @@
 #else
 #define INLINE static inline
 #endif
+/* MSVC knows the standard's keyword only in its C11 mode. Every compiler knows this spelling. */
+#define RESTRICT __restrict
 #define MIN(a, b) ((a) < (b) ? (a) : (b))
 #define MAX(a, b) ((a) > (b) ? (a) : (b))
 
