@@ -5,6 +5,7 @@ import torch
 
 from tests.helpers import centred_fft, close, coil_maps, line_mask, phantom, randn
 from torchslm import mri
+from torchslm.callbacks import Callback
 
 SIZE = 48
 LINES = torch.arange(SIZE)
@@ -124,3 +125,22 @@ def test_bad_arguments_name_their_cause(options, message):
 def test_a_reference_for_each_frame_is_refused():
     with pytest.raises(ValueError, match="no axis for the frames"):
         mri.reconstruct(KSPACE.expand(2, -1, -1, -1), reference=[REFERENCE] * 2, frames=True)
+
+
+def test_assess_takes_a_reference_and_frames():
+    images, even = torch.stack([IMAGE, 1.2 * IMAGE]), LINES % 2 == 0
+    options = {"reference": REFERENCE, "frames": True, "prior": "windows"}
+    with pytest.warns(UserWarning, match="slice 1 contradicts"):
+        std = mri.assess(images, KSPACE.expand(2, -1, -1, -1), even, **options).std
+    assert std[1, IMAGE != 0].mean() > 5 * std[0, IMAGE != 0].mean()
+
+
+def test_callbacks_are_told_which_frames_are_being_solved():
+    told = []
+
+    class Told(Callback):
+        def on_slices(self, indices, total):
+            told.append((list(indices), total))
+
+    mri.reconstruct(KSPACE[:2, None], line_mask(SIZE), frames=True, callbacks=[Told()], **QUICK)
+    assert told == [([0, 1], 2)]

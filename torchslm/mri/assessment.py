@@ -34,6 +34,8 @@ def assess(
     trajectory: Any = None,
     shape: Sequence[int] | None = None,
     noise_scan: Any = None,
+    reference: Any = None,
+    frames: bool = False,
     callbacks: Sequence[Callback] = (),
 ) -> Reconstruction:
     """Error bars for anyone's `image` of a scan. The result holds that image as it was given.
@@ -57,6 +59,7 @@ def assess(
     """
     options: dict[str, Any] = {"maps": maps, "noise_std": noise_std, "noise_scan": noise_scan}
     options |= {"volume": volume, "trajectory": trajectory, "shape": shape}
+    options |= {"reference": reference, "frames": frames}
     scans = Scans.of(kspace, mask, **options)
     given, ndim = _checked(image, scans, "the image"), len(scans.shape)
     own = reconstruct(kspace, mask, prior=prior, callbacks=callbacks, **options)

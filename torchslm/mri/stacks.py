@@ -26,6 +26,8 @@ def solve_all(
     occupied = scans.occupied()
     slices = scans.by_slice(occupied)
     if len(occupied) == len(scans) and len(slices) == 1:
+        for callback in callbacks if len(occupied) > 1 else ():
+            callback.on_slices(occupied, len(occupied))
         return solve([scans[index] for index in occupied], scans.batch)
 
     shape, real = (len(scans), *scans.shape), scans.kspace.real
