@@ -128,7 +128,7 @@ except ValueError as error:
 
 
 @pytest.mark.parametrize(
-    "suffix", ".npy .npz .pt .mat .h5 .cfl .nii .nii.gz .dcm .png .tif".split()
+    "suffix", ".npy .npz .pt .mat .h5 .dat .7 .cfl .nii .nii.gz .dcm .png .tif".split()
 )
 @pytest.mark.parametrize("content", [b"", b"PK\x03\x04 not what its name says" * 20])
 def test_empty_and_mislabelled_files_get_one_line(capsys, suffix, content):

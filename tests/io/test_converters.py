@@ -8,6 +8,7 @@ from tests.helpers import close, coil_kspace
 from tests.io import scanners
 from torchslm import mri
 from torchslm.io import read_scan
+from torchslm.io.scan_file import as_slices
 
 KSPACE = coil_kspace(2, 12, 16).numpy()
 XML = {"encoded": (16, 12, 1), "fov": (32, 24, 5), "limits": [(0, 11, 6)]}
@@ -77,7 +78,7 @@ def test_slices_and_frames_keep_their_places():
     }
     close(given["kspace"], [[1, 11], [3, 13], [2, 12]], 1e-6)
     close(given["reference"], [-1, -3, -2], 1e-6)
-    close(scan._as_slices().reference[:, 0, 6, 8].numpy() / KSPACE[0, 6, 8], [-1, -3, -2] * 2, 1e-6)
+    close(as_slices(scan).reference[:, 0, 6, 8].numpy() / KSPACE[0, 6, 8], [-1, -3, -2] * 2, 1e-6)
 
 
 def test_what_is_missing_or_repeated_is_reported():
@@ -97,12 +98,13 @@ def test_what_is_missing_or_repeated_is_reported():
         {"kind": "Cartesian"},
         {"encoded": (16, 12, 2), "shown": (16, 12, 1), "limits": [(0, 11, 6), (0, 0, 0)]},
         {"encoded": (64, 64, 2), "shown": (64, 64, 1), "limits": [(0, 0, 32), (0, 0, 0)]},
+        {"limits": [(0, 0, 0)]},
         {"limits": [(0, 11, 0)]},
         {"limits": [(0, 11, 5)]},
         {"limits": []},
         {"fov": (0, 0, 0)},
     ],
-    ids="capital two-partitions Pulseq no-centre centre-one-low no-limits no-fov".split(),
+    ids="capital two-partitions Pulseq zeros no-centre low-centre no-limits no-fov".split(),
 )
 def test_headers_as_converters_write_them(xml):
     scan = read(lines(), **xml)

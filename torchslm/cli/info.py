@@ -11,6 +11,7 @@ from torchslm.cli.views import middle_image
 from torchslm.cli.worker import Worker
 from torchslm.io import ScanFile, geometry
 from torchslm.io.axes import FRAMES
+from torchslm.io.scan_file import as_slices
 from torchslm.mri.calibration.centre import calibration_block
 from torchslm.mri.calibration.echo import echo_shift, rolled
 from torchslm.mri.calibration.virtual_coils import VirtualCoils
@@ -28,7 +29,7 @@ def run(arguments: Namespace, worker: Worker) -> None:
 
 def describe(scan: ScanFile) -> Iterator[tuple[str, str]]:
     """Sampling and noise are those of the image that a report would show."""
-    one = Scans.of(**scan._as_slices().arguments)[middle_image(scan)]
+    one = Scans.of(**as_slices(scan).arguments)[middle_image(scan)]
     names = ("depth", "row", "col")[-len(scan.shape) :]
     axes = {**scan.axes, **dict(zip(names, scan.crop_shape, strict=True))}
     yield "format", scan._conventions.format

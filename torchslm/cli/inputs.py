@@ -15,6 +15,7 @@ from torch import distributed as dist
 from torchslm._tensors import as_tensor
 from torchslm.io import ScanFile, read_scan
 from torchslm.io.reading import locate, naming, scans_in
+from torchslm.io.scan_file import as_slices
 from torchslm.mri.data.batch import Scans
 from torchslm.mri.data.calibrated import stack_coils
 from torchslm.mri.simulation import simulate_kspace
@@ -43,7 +44,7 @@ def read_each(arguments: Namespace, device: torch.device) -> Iterator[tuple[Path
         scan = read(path, arguments, device)
         announce([sentence for sentence in scan.assumed if sentence not in said], path)
         said.update(scan.assumed)
-        yield path, scan._as_slices()
+        yield path, as_slices(scan)
 
 
 def announce(assumed: Sequence[str], path: Path) -> None:

@@ -14,6 +14,7 @@ from torchslm.cli.views import fully_sampled_image, middle_image, one_slice, rep
 from torchslm.cli.worker import Worker
 from torchslm.io import ScanFile
 from torchslm.io.axes import IMAGE
+from torchslm.io.scan_file import grouped, has_frames, merged, stack_of
 from torchslm.monitor.report import Curve
 from torchslm.mri.priors import as_prior
 from torchslm.mri.sampling.masks import central_lines
@@ -22,7 +23,7 @@ from torchslm.mri.sampling.masks import central_lines
 def run(arguments: Namespace, worker: Worker) -> None:
     scan = inputs.read(arguments.input, arguments, worker.device, arguments.mask)
     as_prior(arguments.prior)
-    if arguments.joint and not scan._has_frames:
+    if arguments.joint and not has_frames(scan):
         raise ValueError(
             f"{arguments.input}: has no echoes or frames for --joint; name such an axis echo or "
             "time in --axes"
@@ -50,23 +51,23 @@ def reconstruct(
 ) -> tuple[mri.Reconstruction, dict[str, Any]]:
     started = time.perf_counter()
     ndim = len(scan.shape)
-    with folder.watching("reconstruct", scan._grouped(truth, ndim)) as callbacks:
+    with folder.watching("reconstruct", grouped(scan, truth, ndim)) as callbacks:
         result = mri.reconstruct(
             **scan.arguments, **options, checkpoints=folder.checkpoints, callbacks=callbacks
         )
     seconds, error = time.perf_counter() - started, None
     if truth is not None:
-        image = scan._merged(result.image, ndim)
+        image = merged(scan, result.image, ndim)
         errors = mri.error(scan.crop(image), scan.crop(truth), volume=ndim == 3)
         error = float(errors[errors.isfinite()].mean())
     folder.say(
         f"Reconstructed in {seconds:.1f} s" + ("." if error is None else f"; error {error:.3f}.")
     )
     return result, {
-        "shape": [*scan._stack.values(), *scan.crop_shape],
-        "axes": [*scan._stack, *IMAGE[-ndim:]],
+        "shape": [*stack_of(scan).values(), *scan.crop_shape],
+        "axes": [*stack_of(scan), *IMAGE[-ndim:]],
         "assumed": list(scan.assumed),
-        "noise_std": scan._merged(result.noise_std, 0).reshape([*scan._stack.values()]).tolist(),
+        "noise_std": merged(scan, result.noise_std, 0).reshape([*stack_of(scan).values()]).tolist(),
         "joint": options.get("joint", False),
         "prior": options["prior"],
         "error": error,

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchslm import mri
 from torchslm.io import ScanFile
+from torchslm.io.scan_file import as_slices, grouped, stack_of
 from torchslm.monitor.report import Curve, Report
 from torchslm.mri.data.batch import Scans
 
@@ -15,14 +16,14 @@ from torchslm.mri.data.batch import Scans
 def middle_image(scan: ScanFile) -> int:
     """The stack's image that is in the middle of each of its axes, or the next one with signal."""
     index = 0
-    for size in scan._stack.values():
+    for size in stack_of(scan).values():
         index = index * size + size // 2
     order = sorted(range(len(scan.kspace)), key=lambda other: abs(other - index))
     return next((other for other in order if bool(scan.kspace[other].any())), index)
 
 
 def one_slice(scan: ScanFile, index: int) -> ScanFile:
-    scan = scan._as_slices()
+    scan = as_slices(scan)
 
     def part(values: Tensor | None) -> Tensor | None:
         has_slices = values is not None and values.ndim == scan.kspace.ndim and len(values) > 1
@@ -70,19 +71,22 @@ def report(
     """The page for slice `shown`, or for the middle plane of that volume."""
 
     def picture(images: Tensor) -> Tensor:
-        image = scan._gain * scan.crop(images[shown])
+        image = scan.restore(images).reshape(-1, *scan.crop_shape)[shown]
         return image[len(image) // 2] if image.ndim == 3 else image
 
-    mask = Scans.of(**scan._as_slices().arguments)[shown].coverage
+    mask = Scans.of(**as_slices(scan).arguments)[shown].coverage
     if mask.ndim == 3:
         # The view with the most gaps in it is the one along the readout.
         mask = min((mask.any(axis) for axis in range(3)), key=lambda m: float(m.float().mean()))
     assert result.std is not None
-    places = zip(scan._stack.items(), np.unravel_index(shown, [*scan._stack.values()]), strict=True)
+    truth = grouped(scan, truth, len(scan.shape))
+    places = zip(
+        stack_of(scan).items(), np.unravel_index(shown, [*stack_of(scan).values()]), strict=True
+    )
     return Report(
         title=", ".join([name, *(f"{axis} {at + 1} of {size}" for (axis, size), at in places)]),
-        image=picture(scan._merged(result.image, len(scan.shape))),
-        std=picture(scan._merged(result.std, len(scan.shape))),
+        image=picture(result.image),
+        std=picture(result.std),
         mask=mask,
         truth=None if truth is None else picture(truth),
         curves=curves,

@@ -11,7 +11,7 @@ from torch.utils.data import Dataset
 from torchslm._tensors import as_tensor
 from torchslm.io.formats import fastmri, hdf5
 from torchslm.io.reading import Source, locate, scans_in
-from torchslm.io.scan_file import ScanFile
+from torchslm.io.scan_file import ScanFile, as_slices
 from torchslm.io.scans import read_scan
 from torchslm.mri.data.batch import Scans
 
@@ -71,7 +71,7 @@ class SliceDataset(Dataset):
 
     def _whole(self, file: int) -> ScanFile:
         if self._kept is None or self._kept[0] != file:
-            self._kept = (file, read_scan(self.paths[file], **self._options)._as_slices())
+            self._kept = (file, as_slices(read_scan(self.paths[file], **self._options)))
         return self._kept[1]
 
 

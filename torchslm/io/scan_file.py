@@ -65,16 +65,16 @@ class ScanFile:
         """
         samples, pixels = self.kspace.ndim - 1, len(self.shape) + 1
         found: dict[str, Any] = {
-            "kspace": self._grouped(self.kspace, samples),
-            "mask": self._grouped(self.mask, samples),
-            "maps": self._grouped(self.maps, pixels),
+            "kspace": grouped(self, self.kspace, samples),
+            "mask": grouped(self, self.mask, samples),
+            "maps": grouped(self, self.maps, pixels),
             "noise_scan": self.noise_scan,
             "trajectory": self.trajectory,
         }
         is_cartesian = self.trajectory is None
         found |= {"volume": len(self.shape) == 3} if is_cartesian else {"shape": self.shape}
         found |= {"reference": self.reference} if self.reference is not None else {}
-        return found | ({"frames": True} if self._has_frames else {})
+        return found | ({"frames": True} if has_frames(self) else {})
 
     def crop(self, image: Tensor) -> Tensor:
         """The central `crop_shape` of an image of `shape`."""
@@ -84,37 +84,40 @@ class ScanFile:
 
     def restore(self, image: Tensor) -> Tensor:
         """An image or std that `arguments` gave, as ``(*axes, *crop_shape)``."""
-        image = self.crop(self._merged(image, len(self.shape)))
-        return self._gain * image.reshape(*self._stack.values(), *self.crop_shape)
+        image = self.crop(merged(self, image, len(self.shape)))
+        return self._gain * image.reshape(*stack_of(self).values(), *self.crop_shape)
 
-    @property
-    def _stack(self) -> dict[str, int]:
-        """`axes`, unless `kspace` was replaced by other slices."""
-        size = len(self.kspace)
-        if math.prod(self.axes.values()) == size:
-            return self.axes
-        return {"slice": size} if size > 1 else {}
 
-    @property
-    def _has_frames(self) -> bool:
-        return any(name in FRAMES for name in self._stack)
+def stack_of(scan: ScanFile) -> dict[str, int]:
+    """The scan's `axes`, or plain slices if its `kspace` was replaced by others."""
+    size = len(scan.kspace)
+    if math.prod(scan.axes.values()) == size:
+        return scan.axes
+    return {"slice": size} if size > 1 else {}
 
-    def _grouped(self, values: Tensor | None, ndim: int) -> Tensor | None:
-        """From one axis for the stack to the leading axes of `arguments`, for items of `ndim`."""
-        if values is None or not self._has_frames or values.shape[:-ndim] != self.kspace.shape[:1]:
-            return values
-        places = by_slice(self._stack)
-        return values if len(places) == 1 else values[places.to(values.device)]
 
-    def _merged(self, values: Tensor, ndim: int) -> Tensor:
-        """The inverse of `_grouped`."""
-        values = values.reshape(len(self.kspace), *values.shape[values.ndim - ndim :])
-        return values[by_slice(self._stack).flatten().argsort().to(values.device)]
+def has_frames(scan: ScanFile) -> bool:
+    return any(name in FRAMES for name in stack_of(scan))
 
-    def _as_slices(self) -> "ScanFile":
-        """With each frame as a slice of its own, for the work that knows no frames."""
-        reference = self.reference
-        if reference is not None and self._has_frames:
-            places = by_slice(self._stack)
-            reference = reference[(places.flatten().argsort() // places.shape[1]).tolist()]
-        return replace(self, reference=reference, axes={})
+
+def grouped(scan: ScanFile, values: Tensor | None, ndim: int) -> Tensor | None:
+    """Items of `ndim` axes, from one axis for the stack to the leading axes of `arguments`."""
+    if values is None or not has_frames(scan) or values.shape[:-ndim] != scan.kspace.shape[:1]:
+        return values
+    places = by_slice(stack_of(scan))
+    return values if len(places) == 1 else values[places.to(values.device)]
+
+
+def merged(scan: ScanFile, values: Tensor, ndim: int) -> Tensor:
+    """The inverse of `grouped`."""
+    values = values.reshape(len(scan.kspace), *values.shape[values.ndim - ndim :])
+    return values[by_slice(stack_of(scan)).flatten().argsort().to(values.device)]
+
+
+def as_slices(scan: ScanFile) -> ScanFile:
+    """With each frame as a slice of its own, for the work that knows no frames."""
+    reference = scan.reference
+    if reference is not None and has_frames(scan):
+        places = by_slice(stack_of(scan))
+        reference = reference[(places.flatten().argsort() // places.shape[1]).tolist()]
+    return replace(scan, reference=reference, axes={})

@@ -11,7 +11,7 @@ from torchslm.io.axes import IMAGE
 from torchslm.io.contents import Conventions
 from torchslm.io.formats import cfl, fastmri, line_list, nifti, npy
 from torchslm.io.reading import Source
-from torchslm.io.scan_file import ScanFile
+from torchslm.io.scan_file import ScanFile, stack_of
 
 
 def write_image(
@@ -37,12 +37,12 @@ def write_image(
         raise ValueError(f"{path}: only .h5 holds a std too; write it to a file of its own")
     stack, conventions = None, Conventions()
     if like is not None:
-        stack, conventions = list(like._stack), like._conventions
+        stack, conventions = list(stack_of(like)), like._conventions
         affine, wanted = like.affine if affine is None else affine, like.crop_shape
-        if array.shape != (*like._stack.values(), *wanted):
+        if array.shape != (*stack_of(like).values(), *wanted):
             raise ValueError(
                 f"an image of shape {array.shape} is not one of {wanted} for each of "
-                f"{like._stack}; pass it through the scan's restore"
+                f"{stack_of(like)}; pass it through the scan's restore"
             )
     if name.endswith(".cfl"):
         array = array.reshape(-1, *array.shape[-2 - volume :]) if stack is None else array

@@ -57,9 +57,11 @@ def read(group: Any) -> Contents:
     encoding, found, assumed = spaces[main], readouts(used & (space == main)), []
     is_placeholder = _is_placeholder(encoding, found)
     if is_placeholder:
-        encoding = replace(encoding, sign=max(encoding.sign, 0))
-        encoding = sized_by_data(encoding, found, echo_counters(found))
-        assumed += ["Its header has no limits for the lines, so their counters give the matrix."]
+        encoding = replace(encoding, sign=max(encoding.sign, 0), limits=(None, None))
+        x, y, z = encoding.encoded
+        if any(r.data.shape[1] != x or r.line >= y or r.partition >= z for r in found):
+            encoding = sized_by_data(encoding, found, echo_counters(found))
+            assumed += ["Its header's matrix is a placeholder, so the counters give the size."]
     for other in np.unique(space[used & (space != main)]).tolist():
         chosen = used & (space == other)
         if not roles[chosen, 1].any() and _is_reference(encoding, spaces[other:][:1]):
