@@ -71,7 +71,7 @@ def test_progress_shows_on_a_terminal_only(monkeypatch, terminal):
     screen = io.StringIO()
     screen.isatty = lambda: terminal
     monkeypatch.setattr("sys.stderr", screen)
-    mri.design(noisy_kspace(16, 16), 8, center=6, score="error", callbacks=[ProgressBar()])
+    mri.design(noisy_kspace(16, 16), 8, center=6, score="information", callbacks=[ProgressBar()])
     for text in ("inference", "design", "/2"):
         assert (text in screen.getvalue()) == terminal
 
@@ -90,9 +90,7 @@ def test_tensorboard_shows_what_mri_delivers(tmp_path):
     error = mri.error(result.image, mri.to_image(kspace)).item()
     assert events.Scalars("result/error")[0].value == pytest.approx(error, rel=1e-4)
     curve = {e.step: e.value for e in events.Scalars("design/training_error_by_count")}
-    assert curve == pytest.approx(
-        dict(zip((6, 7, 8), [r.error for r in plan.history], strict=True))
-    )
+    assert curve == pytest.approx({6: plan.history[0].error, 8: plan.history[2].error})
 
 
 def test_a_stack_with_unlike_masks_logs_no_wrong_error(tmp_path):

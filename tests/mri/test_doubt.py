@@ -105,4 +105,5 @@ def test_the_best_spoke_halves_the_widest_gap():
     assert abs(int(scores.argmax()) - 18) <= 1
     doubt.add(18)
     assert before - doubt.error() == pytest.approx(float(scores[18]), 1e-4)
-    assert doubt.scores()[17] < scores[17] / 2
+    kept = doubt.scores() / scores
+    assert kept[18] < kept[17] < kept[15] < kept[6]

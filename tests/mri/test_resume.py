@@ -31,9 +31,9 @@ def resumed(job, after, folder):
 
 
 @pytest.mark.parametrize("score", ["observed", "error"])
-@pytest.mark.parametrize(("design", "sizes"), [(mri.design, (11, 6)), (mri.design_points, (70, 5))])
+@pytest.mark.parametrize(("design", "sizes"), [(mri.design, (14, 6)), (mri.design_points, (70, 5))])
 def test_a_design_resumes_to_the_same_scores(tmp_path, design, sizes, score):
-    found, expected = resumed(lambda **kw: design(KSPACE, *sizes, score=score, **kw), 4, tmp_path)
+    found, expected = resumed(lambda **kw: design(KSPACE, *sizes, score=score, **kw), 3, tmp_path)
     assert torch.equal(found.order, expected.order)
     for a, b in zip(found.history, expected.history, strict=True):
         assert torch.equal(a.scores, b.scores)

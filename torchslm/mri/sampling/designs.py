@@ -48,8 +48,8 @@ def design(
     """Choose `lines` lines of k-space, one at a time, each by its score under the fit so far.
 
     The design starts from the `center` central lines, which count towards `lines` and come first in
-    `Plan.order`. Slices share one design, scored by the sum over them. They are read a few at a time,
-    and fitted again whenever the design has grown by a fifth.
+    `Plan.order`. Slices share one design, scored by the sum over them. They are read a few at a
+    time, and fitted again whenever the design has grown by a fifth.
 
     Args:
         kspace: fully sampled training data, ``(H, W)`` or ``(..., coils, H, W)``. Zero padding is
@@ -60,7 +60,7 @@ def design(
             information gain. These two see a line's data only once they have chosen it. They gain
             less on scans like the training ones, and carry over better to unlike ones.
         maps, noise_scan, prior, distributed: as in `reconstruct`.
-        checkpoints: a folder that keeps the design as of its last fit. The same call goes on from it.
+        checkpoints: a folder that keeps the choices so far. The same call goes on from them.
         callbacks: told of every round, and of the solvers' iterations in between.
 
     >>> image = torch.randn(16, 16, generator=torch.Generator().manual_seed(0)).cumsum(1)

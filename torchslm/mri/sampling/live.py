@@ -156,7 +156,7 @@ class LiveDesign:
         device: torch.device | str = "cpu",
         callbacks: Sequence[Callback] = (),
     ) -> "LiveDesign":
-        """Resume what `save` stored, by going through its rounds again. No code in the file runs."""
+        """Resume what `save` stored, by going through its rounds again. It runs no stored code."""
         require_callbacks(callbacks)
         record, name = Record.load(Path(path), torch.device(device))
         if prior is None and name is None:

@@ -17,8 +17,8 @@ def redundancy(maps: Tensor, variance: Tensor) -> Tensor:
     """For each slice, the squared correlation of a point's error with that of others.
 
     The result is ``(slices, 2, offsets, offsets)``: for the point's neighbours, and for those of
-    its mirror image, which a nearly real image ties to it. Both are spectra of the pixels' `variance`
-    times products of the `maps`, which include the smooth phase.
+    its mirror image, which a nearly real image ties to it. Both are spectra of the pixels'
+    `variance` times products of the `maps`, which include the smooth phase.
     """
     shape = tuple(variance.shape[1:])
     transform, offsets = Fourier(shape), torch.arange(-REACH, REACH + 1, device=maps.device)

@@ -95,8 +95,8 @@ class Record:
             raise ValueError(f"{path}: was not written by LiveDesign.save")
         if stored.get("format_version") != FORMAT_VERSION:
             raise ValueError(
-                f"{path}: has format version {stored.get('format_version')}, and this release reads "
-                f"version {FORMAT_VERSION}; upgrade torchslm"
+                f"{path}: has format version {stored.get('format_version')}, and this release "
+                f"reads version {FORMAT_VERSION}; upgrade torchslm"
             )
         try:
             record = cls(**stored["record"])

@@ -29,7 +29,7 @@ SCORES = ("observed", "error", "information")
 
 @dataclass
 class Survey:
-    """Sums over the slices, each fitted to one mask. In double precision their order is no matter."""
+    """Sums over the slices under one mask. In double precision their order does not matter."""
 
     scores: Tensor
     alike: Tensor

@@ -26,7 +26,7 @@ from torchslm.mri.sampling.doubt.spectrum import of_lines, of_rings
 _GROWTH = 1.5
 _FIRST_STEPS, _STEPS = 12, 2
 # The windows' threshold, over the image's root mean square.
-_THRESHOLD = 0.1
+_THRESHOLD = 0.05
 # Each round renews one of the rows, in an order that spreads them over the image.
 _LEVELS = (1, 9, 5, 13, 3, 11, 7, 15)
 # A reconstruction's squared error over the Gaussian posterior's, as fitted on the tuning scans.

@@ -9,8 +9,8 @@ from torchslm._tensors import abs2, like, ratio
 from torchslm.mri.data.calibrated import Calibrated
 from torchslm.mri.rings import Rings, filled_in
 
-# A line's log power, less that of its rings, is a Gaussian process over log frequency. These are the
-# variances of its smooth parts (one for each side, one for both), of its slope, and of each line.
+# A line's log power, less that of its rings, is a Gaussian process over log frequency. These are
+# the variances of its smooth parts (for each side, and for both), of its slope, and of each line.
 _VARIANCE, _SLOPE_VARIANCE, _OWN_VARIANCE = 0.3, 0.1, 0.05
 # Where the noise seems to be all of the power, this share is still taken to be signal.
 _LEAST_SIGNAL = 0.15
