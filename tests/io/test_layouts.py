@@ -233,3 +233,9 @@ def test_barts_pattern_for_a_volume(folder):
     for name, array in (("k", volume.numpy()), ("p", pattern)):
         cfl.write_dimensions(folder / name, array)
     assert np.array_equal(read_scan("k.cfl", mask="p.cfl").mask[0, 0], pattern.transpose(2, 0, 1))
+
+
+def test_dark_lungs_do_not_pass_for_a_split_image(data):
+    for name in "ab":
+        kspace = mri.to_kspace(np.load(data / f"mri/chest_echoes_{name}.npy")[0])
+        close(read(kspace).kspace[0, 0], kspace)

@@ -13,6 +13,8 @@ from torchslm.operators import Fourier
 
 # How much more energy the middle of the field of view must hold than its edges, or the reverse.
 _CLEARLY = 1.5
+# The same for one axis alone. Across a real chest, the walls can hold six times the lungs' energy.
+_SURELY = 8
 _NAMES = ("depth", "row", "col")
 
 
@@ -92,7 +94,9 @@ class Centring:
 
     def _check(self, images: Tensor) -> None:
         every = range(1 - images.ndim, 0)
-        wrapped = {a for a in every if middle_over_edges(images, (a,)) < 1 / _CLEARLY**2}
+        balance = {axis: middle_over_edges(images, (axis,)) for axis in every}
+        is_wrapped = middle_over_edges(images, tuple(every)) < 1 / _CLEARLY**2
+        wrapped = {axis for axis in every if balance[axis] < (1 if is_wrapped else 1 / _SURELY)}
         if not wrapped:
             return
         undone = set() if self.shifted else set(self.cornered)

@@ -46,6 +46,11 @@ def read(path: Path, key: str | None) -> Contents:
             "lines, in the protocol's field of view and no known orientation; --trajectory, "
             "--fov and --shape change that."
         ]
+    if noise and readouts:
+        assumed += [
+            f"The noise scan's dwell time is taken as {noise[0].dwell:.3g} µs; --noise-std sets "
+            "the level instead."
+        ]
     contents = assemble(replace(encoding, noise_bandwidth=_bandwidth(noise)), readouts, noise)
     contents = lines_as_columns(contents) if contents.line_axis == "row" else contents
     contents = contents.assuming(*assumed)
@@ -152,7 +157,7 @@ def _noise_dwell(measurement: Measurement, samples: int) -> float:
         return measurement.number("sRXSPEC.alDwellTime[0]") / 1e3
     if name == "AdjQuietCoilSens":
         return 4.0
-    if name == "AdjCoilSens" or measurement.text("SoftwareVersions").startswith("syngo MR XA"):
+    if name == "AdjCoilSens":
         return 5.0
     return 1e6 / samples / 130 if measurement.is_vb else 76800 // samples / 10
 
