@@ -2,13 +2,17 @@
 
 import math
 import operator
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchslm._tensors import Shape
+
+_PENDING: ContextVar[list[tuple[Tensor, str]] | None] = ContextVar("pending", default=None)
 
 
 class ConvergenceWarning(UserWarning):
@@ -18,8 +22,26 @@ class ConvergenceWarning(UserWarning):
 def require(condition: Tensor, message: str) -> None:
     """Raise unless `condition` holds everywhere. Meta and fake tensors have no values and pass."""
     condition = torch.func.debug_unwrap(condition)
-    if condition.untyped_storage().device.type != "meta" and not bool(condition.all()):
+    if condition.untyped_storage().device.type == "meta":
+        return
+    if not condition.is_cpu and (pending := _PENDING.get()) is not None:
+        pending.append((condition.all(), message))
+    elif not bool(condition.all()):
         raise ValueError(message)
+
+
+@contextmanager
+def checks_together() -> Iterator[None]:
+    """Inside, `require` does not wait for a GPU. The first failure is raised at the end."""
+    pending: list[tuple[Tensor, str]] = []
+    token = _PENDING.set(pending)
+    try:
+        yield
+    finally:
+        _PENDING.reset(token)
+        answers = [holds.to(pending[0][0].device) for holds, _ in pending]
+        if answers and not all(held := torch.stack(answers).tolist()):
+            raise ValueError(pending[held.index(False)][1])
 
 
 def require_positive(value: Tensor, name: str) -> None:

@@ -22,6 +22,8 @@ from tests.helpers import (
 )
 from tests.posed.device import posed_device, posing
 from torchslm import ARD, MAP, DoubleLoop, Gibbs, SparseLinearModel, Term, mri, nn
+from torchslm.callbacks import Callback
+from torchslm.mri.priors.weights import SHIPPED, load_network
 from torchslm.operators import NUFFT, Identity, Selection
 from torchslm.potentials import Laplace
 from torchslm.variances import Lanczos, Sampling
@@ -61,7 +63,31 @@ def joint(to):
     kspace = torch.stack([COILS, 0.5j * coil_kspace(3, 24, 24, seed=1)])
     mask = torch.stack([LINES % 2 == 0, LINES % 2 == 1])[:, None, None]
     reference = COILS * ((LINES - 12).abs() < 7)
-    return reconstructed(to, kspace, mask, reference=reference, frames=True, joint=True)
+    return reconstructed(
+        to, kspace, mask, reference=reference, frames=True, joint=True, prior="windows"
+    )
+
+
+def watched(to):
+    """A GPU solves the hidden lines' trial in the same batch, which callbacks must not see."""
+    steps = []
+
+    class Watching(Callback):
+        def on_step(self, step, estimate):
+            steps.append((estimate, step.residual))
+
+    found = reconstructed(to, KSPACE, MASK, prior="wavelet-tv", callbacks=[Watching()])
+    return [*found, *steps[-1]]
+
+
+def broken(to):
+    """Checks wait until the end of a solve on a GPU, and must still name the first fault."""
+    network = load_network(SHIPPED)
+    network.gains.data.fill_(torch.nan)
+    try:
+        mri.reconstruct(to(KSPACE), MASK, prior=network, uncertainty=False)
+    except ValueError as error:
+        return [to(torch.tensor(float("check its weights" in str(error))))]
 
 
 FORWARD = {
@@ -69,10 +95,11 @@ FORWARD = {
     "coils in a stack": lambda to: reconstructed(
         to, torch.stack([COILS, 2 * COILS]), MASK, uncertainty=False
     ),
-    "wavelets": lambda to: reconstructed(to, KSPACE, MASK, prior="wavelet-tv"),
+    "wavelets": watched,
+    "broken weights": broken,
     "radial": radial,
     "joint frames": joint,
-    "assess": lambda to: [mri.assess(to(IMAGE), to(KSPACE), MASK, prior="windows").std],
+    "assess": lambda to: [mri.assess(to(IMAGE), to(KSPACE), MASK).std],
     "design": lambda to: [mri.design(to(KSPACE), 7, center=6).mask.sum().float()],
     "Lanczos": solved(DoubleLoop(variances=Lanczos(12), tol=0.01), regression),
     "groups by label": solved(DoubleLoop(), grouped),
@@ -123,6 +150,7 @@ def compared(case, device):
         found = case(lambda x: x.to(device))
         stayed = all(x.device == device for x in found)
         found = [x.detach().cpu() for x in found]
+    assert [x.shape for x in found] == [x.shape for x in expected]
     apart = max(float((a - b).norm() / b.norm()) for a, b in zip(found, expected, strict=True))
     return {"stayed": stayed, "apart": apart} | {name: dict(x) for name, x in vars(counts).items()}
 

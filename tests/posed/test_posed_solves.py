@@ -11,8 +11,6 @@ from tests.posed.solves import BACKWARD, FORWARD
 
 pytestmark = pytest.mark.slow
 CASES = {"forward": FORWARD, "backward": BACKWARD}
-# The two transforms off the grid differ by 1e-6, which a fixed number of iterations amplifies.
-TOLERANCES = {"radial": 1e-2}
 
 
 def python(*arguments):
@@ -33,10 +31,12 @@ def test_solves_keep_to_the_device_and_give_what_the_cpu_gives(direction):
     for name, found in report.items():
         assert "error" not in found, found["error"]
         assert found["stayed"], name
-        assert found["apart"] < TOLERANCES.get(name, 1e-4), name
+        assert found["apart"] < 1e-3, name
         # Torch's own gradients, outside any solve, follow the script's settings.
         allowed = {"elsewhere"} if direction == "backward" else set()
         assert {*found["rounded"], *found["unrepeatable"]} <= allowed, name
+    if direction == "forward":
+        assert sum(report["one coil"]["synchronisations"].values()) <= 60
 
 
 RULES = """

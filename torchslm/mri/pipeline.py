@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from torchslm._checks import checks_together
 from torchslm._tensors import Shape, abs2, per_item, ratio, total
 from torchslm.callbacks import Callback
 from torchslm.mri.calibration.frames import calibrate_frames
@@ -18,8 +19,9 @@ from torchslm.mri.data.scan import Scan
 from torchslm.mri.priors.base import DRAWS, Guess, Prior
 from torchslm.mri.refinement import refined, refined_frames
 from torchslm.mri.result import Reconstruction, joined, reshaped
-from torchslm.mri.uncertainty.hidden import Trial, hidden_samples
+from torchslm.mri.uncertainty.hidden import Trial
 from torchslm.mri.uncertainty.std import ErrorModel
+from torchslm.mri.uncertainty.trial import guess_and_trial, trial_of
 from torchslm.solvers.state import problem_of
 
 # A misfit is reported if, beyond this many times the noise's power, it is this share of the data.
@@ -83,13 +85,14 @@ class Pipeline:
 
     def trial(self, scan: Calibrated) -> Trial | None:
         """The prior's image without some of the samples; None if there are none to spare."""
-        hidden = hidden_samples(scan)
-        if not bool(hidden.any()):
-            return None
-        return Trial(hidden, self.prior.estimate(scan.within(~hidden)).image)
+        return trial_of(self.prior, scan)
 
+    @checks_together()
     def _solve(self, scan: Calibrated) -> Reconstruction:
-        guess = self.prior.estimate(scan, self.callbacks)
+        if self.draws:
+            guess, trial = guess_and_trial(self.prior, scan, self.callbacks)
+        else:
+            guess, trial = self.prior.estimate(scan, self.callbacks), None
         _check_fit(scan.detached().firm(), guess.image.detach())
         turned = scan.turned(guess.phase)
         result = Reconstruction(
@@ -102,7 +105,7 @@ class Pipeline:
         )
         if not self.draws:
             return replace(result, model=turned.model(self.prior.image_model(turned, guess)))
-        errors = ErrorModel(scan, guess, self.trial(scan))
+        errors = ErrorModel(scan, guess, trial)
         posterior = self.prior.posterior(turned, guess, errors.spread, self.draws, self.callbacks)
         std, noise = errors.std(posterior.variance)
         return replace(

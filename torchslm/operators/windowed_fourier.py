@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchslm._checks import as_axes, as_shape, count
-from torchslm._tensors import as_complex, like
+from torchslm._tensors import as_complex
 from torchslm.operators.base import LinearOperator
 from torchslm.operators.tracing import is_eager
 
@@ -144,15 +144,16 @@ class WindowedFourier(LinearOperator):
 
     def _evened(self, x: Tensor) -> Tensor:
         """Scales down the seam, where patches that do not divide an axis overlap by over half."""
-        hop = self.size // 2
         for axis, offset in zip(self.axes, self.offset, strict=True):
-            if self.in_shape[axis] % hop:
-                square = self._sine(x).square()
-                middle = square.new_ones(self._length(axis) - self.size)
-                cover = torch.cat([square[:hop], middle, square[hop:]])
-                cover = _folded(cover, -1, offset, self.in_shape[axis])
-                x = x * like(cover.rsqrt(), x).to(x.dtype).reshape(-1, *(1,) * (-axis - 1))
+            if self.in_shape[axis] % (self.size // 2):
+                x = x * self._seam(self.in_shape[axis], offset, x).reshape(-1, *(1,) * (-axis - 1))
         return x
+
+    def _seam(self, length: int, offset: int, reference: Tensor) -> Tensor:
+        hop, square = self.size // 2, self._sine(reference).square()
+        middle = square.new_ones((math.ceil(length / hop) - 1) * hop)
+        cover = _folded(torch.cat([square[:hop], middle, square[hop:]]), -1, offset, length)
+        return cover.rsqrt().to(reference.dtype)
 
 
 def _extended(x: Tensor, axis: int, offset: int, length: int) -> Tensor:

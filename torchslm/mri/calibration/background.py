@@ -33,10 +33,12 @@ class Rows:
     @classmethod
     def along_readouts(cls, kspace: Tensor, mask: Tensor) -> list["Rows"]:
         """One for each axis that could be the readout: the most complete, with whole lines."""
-        found = []
+        found, mask = [], mask.cpu()
         for axis in range(-mask.ndim, 0):
             lines, taken = kspace.movedim(axis, 1), mask.movedim(axis, 0).flatten(1)
-            radius = grid_radius(tuple(lines.shape[2:]), kspace).flatten()
+            radius = grid_radius(
+                tuple(lines.shape[2:]), kspace.new_empty(0, device="cpu")
+            ).flatten()
             rows, columns = taken.any(1), taken.any(0).nonzero()[:, 0]
             # Integer data has stray zeros, which a mask made from the data leaves out.
             whole = int(rows.sum()) * len(columns)
@@ -61,6 +63,7 @@ class Rows:
         """The rows that no receiver's filter reaches."""
         return self._depth > FILTERED
 
+    @cached_property
     def background(self) -> tuple[Tensor, bool]:
         """The power in the quietest rows, and whether they are empty. If not, it is an upper limit.
 
@@ -81,7 +84,7 @@ class Rows:
     @property
     def is_empty(self) -> bool:
         """Whether the quietest rows hold noise alone, and more of it than rounding leaves."""
-        power, is_background = self.background()
+        power, is_background = self.background
         return is_background and bool(power > 1e-10 * self.power.mean())
 
     def is_filtered(self) -> bool:
@@ -93,7 +96,7 @@ class Rows:
         inner, outer = (median(part.flatten(1)) for part in self.power.tensor_split(2, dim=1))
         third, fourth = (part.mean((1, 2)) for part in self.power.tensor_split(4, dim=1)[2:])
         steps = []
-        for half in torch.arange(len(inner), device=inner.device).tensor_split(2):
+        for half in torch.arange(len(inner), device="cpu").tensor_split(2):
             depth = self._depth[half]
             end, further = half[depth < 0.03], half[(depth > 0.045) & (depth < 0.09)]
             if len(end) and len(further):
@@ -112,8 +115,8 @@ class Rows:
 
     @cached_property
     def _depth(self) -> Tensor:
-        """Each row's distance from the nearer end, as a share of the readout."""
-        places = (torch.arange(len(self.power), device=self.power.device) + 0.5) / len(self.power)
+        """Each row's distance from the nearer end, as a share of the readout. On the host."""
+        places = (torch.arange(len(self.power), device="cpu") + 0.5) / len(self.power)
         return places.minimum(1 - places)
 
     @cached_property

@@ -20,7 +20,7 @@ def central_block(scan: Scan) -> Tensor:
     """One slice's k-space as ``(coils, *odd sizes)``, symmetric about the zero frequency."""
     if scan.trajectory is not None:
         return _fitted_block(scan, scan.trajectory)
-    return scan.kspace[box(scan.shape, _measured_reach(scan.taken.cpu()))]
+    return scan.kspace[box(scan.shape, _measured_reach(scan.taken_on_host))]
 
 
 def calibration_block(scan: Scan, side: int) -> Tensor:
@@ -29,7 +29,7 @@ def calibration_block(scan: Scan, side: int) -> Tensor:
     Coil maps need no symmetry, so this reaches further than `central_block` if the echo lies near
     an edge of the measured centre.
     """
-    mask = scan.taken.cpu()
+    mask = scan.taken_on_host
     edges = [[size // 2, size // 2 + 1] for size in mask.shape]
     for _ in range(side):
         for axis, end in itertools.product(range(mask.ndim), (0, 1)):

@@ -3,6 +3,7 @@
 import math
 from dataclasses import replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -18,8 +19,8 @@ def echo_shift(scan: Scan) -> Shape:
     """How far to roll each axis of one slice so that its echo lies at index n // 2."""
     if scan.trajectory is not None:
         return _off_grid_shift(scan, scan.trajectory.detach())
-    power, mask = peak_power(scan.kspace.detach()), scan.taken
-    peak = [int(index) for index in torch.unravel_index(power.argmax(), scan.shape)]
+    power, mask = peak_power(scan.kspace.detach()), scan.taken_on_host
+    peak = [int(index) for index in np.unravel_index(int(power.argmax()), scan.shape)]
     shifts = []
     for axis, size in enumerate(scan.shape):
         shift = size // 2 - peak[axis]

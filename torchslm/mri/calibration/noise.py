@@ -63,9 +63,9 @@ def _on_grid(scan: Scan, kspace: Tensor, mask: Tensor) -> Tensor:
     # If either axis could be the readout, it is the one that shows a filter.
     for rows in readouts:
         if rows.is_filtered():
-            at_ends = rows.background()[0]
+            at_ends = rows.background[0]
             return _limit(scan, kspace, mask, rows).clamp(at_ends, _DEEPEST_FILTER * at_ends)
-    levels = [rows.background() for rows in readouts]
+    levels = [rows.background for rows in readouts]
     found = [power for power, is_empty in levels if is_empty]
     if found:
         return torch.stack(found).mean()

@@ -26,7 +26,7 @@ def without_spikes(scan: Scan) -> Scan:
     """
     firm = scan.detached().firm().kspace
     power = abs2(firm / firm.abs().max()).sum(0)
-    spikes = _find(power.cpu(), scan.taken.cpu(), scan)
+    spikes = _find(power.cpu(), scan.taken_on_host, scan)
     if not spikes:
         return scan
     kspace, weights = scan.kspace.clone(), torch.ones_like(power)[None]

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torchslm._checks import count, require
@@ -105,22 +106,28 @@ class Scans:
 
     def __getitem__(self, index: int) -> Scan:
         at = tuple(map(int, np.unravel_index(index, self.batch)))
-        kspace = self.kspace[at]
-        present = (kspace != 0).any(0, keepdim=True)
-        mask = present if self.mask is None else self.mask[at].expand_as(present)
-        require(
-            kspace.isfinite() | ~mask, "k-space contains NaN or infinite values inside the mask"
-        )
+        kspace, (present, mask) = self.kspace[at], self._measured(at)
         if self.trajectory is None:
-            mask = mask & acquired(kspace, mask, len(self.shape))
+            mask = mask & acquired(present, mask, len(self.shape))
         each = {n: getattr(self, n) for n in ("maps", "noise_std", "reference")}
         own = {name: x[at] for name, x in each.items() if x is not None}
         shared = {n: getattr(self, n) for n in ("trajectory", "noise_scan", "virtual_coils")}
         return Scan.of(kspace, mask, self.shape, **own, **shared)
 
+    def _measured(self, at: tuple[int, ...]) -> tuple[Tensor, Tensor]:
+        """On the host: where a slice is not zero, and its mask, inside which it is finite."""
+        kspace = self.kspace[at]
+        flags = [(kspace != 0).any(0, keepdim=True), kspace.isfinite().all(0, keepdim=True)]
+        flags += [] if self.mask is None else [self.mask[at].expand_as(flags[0])]
+        present, finite, *given = torch.stack(flags).cpu()
+        mask = given[0] if given else present
+        require(finite | ~mask, "k-space contains NaN or infinite values inside the mask")
+        return present, mask
+
     def occupied(self) -> list[int]:
         """The slices that hold any signal. This checks every slice, before any is solved."""
-        found = [index for index in range(len(self)) if bool(self[index].mask.any())]
+        measured = map(self._measured, np.ndindex(self.batch))
+        found = [index for index, (present, mask) in enumerate(measured) if (present & mask).any()]
         if not found:
             raise ValueError("every measured sample is zero")
         return found

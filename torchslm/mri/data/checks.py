@@ -44,7 +44,7 @@ def trajectory_shape(kspace: Tensor, trajectory: Tensor, shape: Sequence[int] | 
 
 
 def checked_mask(mask: Any, kspace: Tensor, ndim: int) -> Tensor:
-    mask = as_tensor(mask).to(kspace.device)
+    mask = as_tensor(mask).cpu()
     while mask.ndim > kspace.ndim and len(mask) == 1:
         mask = mask[0]
     sizes = zip(reversed(mask.shape), reversed(kspace.shape), strict=False)
@@ -63,7 +63,7 @@ def checked_mask(mask: Any, kspace: Tensor, ndim: int) -> Tensor:
         "the mask differs between coils; a mask for each slice has shape (slices, 1, H, W)",
     )
     require(shared.flatten(-ndim).any(-1), "the mask is empty: it selects no sample of a slice")
-    return shared.expand(*kspace.shape[: -ndim - 1], *shared.shape[-ndim - 1 :])
+    return shared.to(kspace.device).expand(*kspace.shape[: -ndim - 1], *shared.shape[-ndim - 1 :])
 
 
 def as_maps(given: Any, kspace: Tensor, full: Shape, ndim: int, frames: bool) -> Tensor:

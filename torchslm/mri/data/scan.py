@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchslm._tensors import Shape, flatten, like
 from torchslm.mri.data.grids import compact, grid_radius, line_axis
+from torchslm.mri.data.host import on_device, on_host
 from torchslm.operators import NUFFT, Fourier, LinearOperator
 
 
@@ -44,7 +45,8 @@ class Scan:
     @classmethod
     def of(cls, kspace: Tensor, mask: Tensor, shape: Shape, **known: Any) -> Self:
         """One slice, with its mask in the compact form that lets `Fourier` skip an axis."""
-        return cls(kspace.where(mask, 0), compact(mask), shape, **known)
+        compacted = on_device(compact(mask.cpu()), kspace.device)
+        return cls(kspace.where(compacted, 0), compacted, shape, **known)
 
     @property
     def ndim(self) -> int:
@@ -77,6 +79,10 @@ class Scan:
         return self.mask.squeeze(len(self.batch)).expand(*self.batch, *self.samples)
 
     @property
+    def taken_on_host(self) -> Tensor:
+        return on_host(self.mask).squeeze(len(self.batch)).expand(*self.batch, *self.samples)
+
+    @property
     def radius(self) -> Tensor:
         """Each sample's distance from the zero frequency, in cycles per pixel."""
         if self.trajectory is None:
@@ -104,17 +110,18 @@ class Scan:
         """The axis along which every item lacks whole lines, if they all do."""
         if self.trajectory is not None:
             return None
-        axes = {line_axis(mask) for mask in self.taken.reshape(-1, *self.shape).cpu()}
+        axes = {line_axis(mask) for mask in self.taken_on_host.reshape(-1, *self.shape)}
         return axes.pop() if len(axes) == 1 else None
 
     def unevenness(self) -> Tensor:
         """``(ndim, *batch)``: how much the share of measured samples varies along each axis."""
-        covered, axes = like(self.coverage, self.kspace), range(-self.ndim, 0)
-        return torch.stack([covered.mean([a for a in axes if a != b]).var(-1) for b in axes])
+        return _unevenness(like(self.coverage, self.kspace), self.ndim)
 
     def axis_order(self) -> tuple[int, ...]:
         """The axes from the readout to the lines. In doubt, the last stays last."""
-        sums = self.unevenness().reshape(self.ndim, -1).sum(1).tolist()
+        covered = self.taken_on_host if self.trajectory is None else self.coverage
+        uneven = _unevenness(covered.to(self.kspace.real.dtype), self.ndim)
+        sums = uneven.reshape(self.ndim, -1).sum(1).tolist()
         return tuple(sorted(range(-self.ndim, 0), key=lambda a: sums[a] * (1 + 2 * (a == -1))))
 
     def gaps(self) -> str:
@@ -168,7 +175,7 @@ class Scan:
         return self if self.soft is None else replace(self, soft=None).within(self.mask)
 
     def detached(self) -> Self:
-        return self._mapped(Tensor.detach)
+        return self._mapped(lambda tensor: tensor.detach() if tensor.requires_grad else tensor)
 
     def to(self, device: torch.device) -> Self:
         return self._mapped(lambda tensor: tensor.to(device))
@@ -184,3 +191,8 @@ class Scan:
             values = {name: getattr(self, name) for name in ("kspace", "soft", "maps", "noise_std")}
             own: dict[str, Any] = {name: x if x is None else x[at] for name, x in values.items()}
             yield replace(self, mask=compact(self.mask[at]), **own)
+
+
+def _unevenness(covered: Tensor, ndim: int) -> Tensor:
+    axes = range(-ndim, 0)
+    return torch.stack([covered.mean([a for a in axes if a != b]).var(-1) for b in axes])

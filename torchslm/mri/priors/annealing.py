@@ -6,10 +6,11 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torchslm._tensors import like, per_item
 from torchslm.callbacks import Callback
 from torchslm.mri.priors import across_frames, shrinkage
 from torchslm.mri.priors.consistency import Consistency
-from torchslm.operators import WindowedFourier
+from torchslm.mri.priors.sliding import SlidingWindows
 
 _LARGE, _SMALL, _TINY = 32, 16, 8
 _PLANES = ((-2, -1), (-3, -1), (-3, -2))
@@ -31,10 +32,13 @@ def anneal(data: Consistency, steps: int, callbacks: Sequence[Callback] = ()) ->
     """The image, in units of `data.scale`. The threshold falls from about that to the noise."""
     of_noise = _JOINT_OF_NOISE if data.scan.joint else _OF_NOISE
     last = (of_noise * data.noise_std).clamp(_OF_IMAGE, _FIRST)
+    thresholds = _FIRST * (last / _FIRST) ** per_item(
+        like(torch.arange(steps, device=last.device), last) / (steps - 1), last.ndim
+    )
     x = ahead = data.start
-    for step in range(steps):
+    for step, threshold in enumerate(thresholds):
         started = time.perf_counter()
-        guess = improved(data, ahead, _FIRST * (last / _FIRST) ** (step / (steps - 1)), step)
+        guess = improved(data, ahead, threshold, step)
         data.report(callbacks, step, x, guess, started)
         x, ahead = guess, torch.lerp(x, guess, 1 + _MOMENTUM)
     for callback in callbacks:
@@ -69,11 +73,11 @@ def shrunk_jointly(x: Tensor, data: Consistency, step: int, threshold: Tensor) -
     return shrinkage.magnitude_edges(x, frame.axes, _MAGNITUDE_EDGES * threshold, joint=True)
 
 
-def _windows(data: Consistency, step: int, size: int) -> WindowedFourier:
+def _windows(data: Consistency, step: int, size: int) -> SlidingWindows:
     """A volume is shrunk in planes, which take the three orientations in turn."""
     axes = _PLANES[step % len(_PLANES)]
     if data.ndim == 2:
         # The lines' axis comes last, so that a transposed scan gives the transposed image.
         axes = (-1, -2) if data.line_axis == -2 else (-2, -1)
     offset = [int(step * stride % 1 * _LARGE / 2) for stride in _STRIDES]
-    return WindowedFourier(data.scan.shape, size, axes=axes, offset=offset)
+    return SlidingWindows(data.scan.shape, size, axes=axes, offset=offset)

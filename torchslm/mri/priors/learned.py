@@ -8,6 +8,7 @@ from functools import cache
 import torch
 from torch import Tensor
 
+from torchslm._checks import require
 from torchslm._tensors import per_item, total
 from torchslm.callbacks import Callback
 from torchslm.mri.data.calibrated import Calibrated
@@ -44,8 +45,9 @@ class Learned(Prior):
         image, spread = network(data, start, callbacks=callbacks)
         for callback in callbacks:
             callback.on_end()
-        if not bool(image.isfinite().all()):
-            raise ValueError("the learned prior gave NaN or infinite values; check its weights")
+        require(
+            image.isfinite(), "the learned prior gave NaN or infinite values; check its weights"
+        )
         return Guess.of(start.lerp(image, trust) * data.scale, scan.ndim, spread[0] * data.scale)
 
     def fingerprint(self) -> list[object]:

@@ -8,8 +8,9 @@ and `threshold` broadcasts against them.
 import torch
 from torch import Tensor
 
-from torchslm._tensors import abs2, as_complex, per_item, safe_abs
+from torchslm._tensors import abs2, energy, per_item, safe_abs
 from torchslm.mri.calibration.phase import unit
+from torchslm.mri.priors.sliding import SlidingWindows, kept
 from torchslm.operators import WindowedFourier
 
 # The share of a coefficient's energy that is taken from its neighbours in frequency.
@@ -19,11 +20,10 @@ _POOLING = 0.15
 def spectra(x: Tensor, frame: WindowedFourier, threshold: Tensor) -> Tensor:
     """Shrink the patches' complex spectra, which assumes nothing about the phase."""
     coefficients = frame(x)
-    kept = gain(pooled(abs2(coefficients)), per_item(threshold, 2))
-    return frame.adjoint(_scaled(coefficients, kept))
+    return frame.adjoint(_shrunk(coefficients, per_item(threshold, 2)))
 
 
-def parts(x: Tensor, frame: WindowedFourier, threshold: Tensor, share: Tensor) -> Tensor:
+def parts(x: Tensor, frame: SlidingWindows, threshold: Tensor, share: Tensor) -> Tensor:
     """Turn each patch to its own mean phase, and shrink its real and imaginary parts apart.
 
     The imaginary part's threshold rises as `share`, a map from 0 to 1, falls.
@@ -31,18 +31,15 @@ def parts(x: Tensor, frame: WindowedFourier, threshold: Tensor, share: Tensor) -
     patches = frame._patches(x)
     turn = unit(patches.sum((-2, -1), keepdim=True))
     patches = patches * turn.conj().resolve_conj()
-    hop = frame.size // 2
-    for axis, offset in zip(frame.axes, frame.offset, strict=True):
-        centres = (torch.arange(patches.shape[axis - 2], device=x.device) + 1) * hop - offset
-        share = share.index_select(axis, centres % x.shape[axis])
+    for which, axis in enumerate(frame.axes):
+        share = share.index_select(axis, frame.centres(which, x.device))
     threshold, shrunk = per_item(threshold, 2) / 2**0.5, []
     for part, t in (
         (patches.real, threshold),
         (patches.imag, threshold * per_item(share, 2) ** -0.4),
     ):
-        coefficients = torch.fft.rfft2(part, norm="ortho")
-        kept = gain(pooled(abs2(coefficients)), t)
-        shrunk.append(torch.fft.irfft2(_scaled(coefficients, kept), part.shape[-2:], norm="ortho"))
+        coefficients = _shrunk(torch.fft.rfft2(part, norm="ortho"), t)
+        shrunk.append(torch.fft.irfft2(coefficients, part.shape[-2:], norm="ortho"))
     return frame._joined(torch.complex(*shrunk) * turn)
 
 
@@ -52,17 +49,15 @@ def edges(x: Tensor, axes: tuple[int, ...], threshold: Tensor, joint: bool = Fal
     If `joint`, the first axis counts frames, and half of a block's energy is their mean.
     """
     first, second = axes
-    beside = x.roll(-1, second)
-    sums, differences = x + beside, x - beside
-    below = differences.roll(-1, first)
-    down, across, diagonal = sums - sums.roll(-1, first), differences + below, differences - below
-    energy = abs2(down) + abs2(across) + abs2(diagonal)
-    energy = energy.lerp(energy.mean(0), 0.5) if joint else energy
-    removed = ((1 - gain(energy, 2 * threshold)) / 16).to(x.dtype)
-    down, across, diagonal = down * removed, across * removed, diagonal * removed
-    sums = down - down.roll(1, first)
-    differences = across + diagonal + (across - diagonal).roll(1, first)
-    return x - (sums + differences + (sums - differences).roll(1, second))
+    rows = torch.stack([x, x.roll(-1, first)])
+    blocks = torch.cat([rows, rows.roll(-1, second)])
+    details = blocks - blocks.mean(0)
+    power = energy(details)
+    power = power.lerp(power.mean(0), 0.5) if joint else power
+    square = threshold.square()
+    removed = _scaled(details, square / power.maximum(square))
+    rows = removed[:2] + removed[2:].roll(1, second)
+    return x.sub(rows[0] + rows[1].roll(1, first), alpha=0.25)
 
 
 def magnitude_edges(
@@ -73,25 +68,36 @@ def magnitude_edges(
     return _scaled(x, edges(size, axes, threshold, joint) / size)
 
 
-def pooled(energy: Tensor) -> Tensor:
+def pooled(power: Tensor) -> Tensor:
     """Each coefficient's energy, mixed with that of its neighbours along the last two axes.
 
     A last axis that is shorter than the one before is half of a real patch's spectrum.
     """
-    rows, columns = energy.shape[-2:]
-    eye = torch.eye(rows, dtype=energy.dtype, device=energy.device)
-    whole = half = (1 - 2 * _POOLING) * eye + _POOLING * (eye.roll(1, 0) + eye.roll(-1, 0))
-    if columns < rows:
-        half = whole[:columns, :columns].clone()
-        half[1, 0] = half[-2, -1] = 2 * _POOLING
-    return whole @ (energy @ half)
+    rows, columns = (
+        _pooling(power.shape[-2], n, power.dtype, power.device) for n in power.shape[-2:]
+    )
+    return rows @ (power @ columns)
 
 
-def gain(energy: Tensor, threshold: Tensor) -> Tensor:
+@kept
+def _pooling(period: int, size: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    eye = torch.eye(period, dtype=dtype, device="cpu")
+    matrix = (1 - 2 * _POOLING) * eye + _POOLING * (eye.roll(1, 0) + eye.roll(-1, 0))
+    if size < period:
+        matrix = matrix[:size, :size].clone()
+        matrix[1, 0] = matrix[-2, -1] = 2 * _POOLING
+    return matrix.to(device)
+
+
+def gain(power: Tensor, threshold: Tensor) -> Tensor:
     """The share of itself that a coefficient keeps."""
     square = threshold.square()
-    return 1 - square / energy.maximum(square)
+    return 1 - square / power.maximum(square)
+
+
+def _shrunk(coefficients: Tensor, threshold: Tensor) -> Tensor:
+    return _scaled(coefficients, gain(pooled(abs2(coefficients)), threshold))
 
 
 def _scaled(coefficients: Tensor, factor: Tensor) -> Tensor:
-    return coefficients * as_complex(factor)
+    return coefficients * factor.to(coefficients.dtype)

@@ -8,6 +8,7 @@ from torch import Tensor
 from torchslm._tensors import seeded
 from torchslm.mri.calibration.echo import echo_shift, rolled
 from torchslm.mri.data.grids import compact, line_axis
+from torchslm.mri.data.host import on_device
 from torchslm.mri.data.scan import Scan
 
 _EVERY = 5
@@ -29,10 +30,10 @@ def hidden_samples(scan: Scan) -> Tensor:
     Of lines it holds the two outermost of the centre, since most error lies just beyond them,
     and every fifth other one. Of points or readouts it holds a fifth.
     """
-    masks = scan.taken.reshape(-1, *scan.samples).cpu()
+    masks = scan.taken_on_host.reshape(-1, *scan.samples)
     hidden = [compact(_of_slice(scan, mask)[None]) for mask in masks]
-    stacked = torch.stack(torch.broadcast_tensors(*hidden)).to(scan.mask.device)
-    return stacked.reshape(*scan.batch, *stacked.shape[1:])
+    stacked = torch.stack(torch.broadcast_tensors(*hidden))
+    return on_device(stacked.reshape(*scan.batch, *stacked.shape[1:]), scan.mask.device)
 
 
 def hidden_in(given: Scan) -> Tensor:
