@@ -122,10 +122,13 @@ class Consistency:
 
 @torch.no_grad()
 def _density(scan: Calibrated) -> Tensor:
-    """How densely a trajectory samples each frequency, as the coils see it."""
+    """How densely a trajectory samples each frequency, and at least as densely as a full grid.
+
+    A preconditioner that amplified the gaps would fill them with what the samples do not determine.
+    """
     ones = scan.maps.new_ones(scan.shape)
     spectrum = scan.encoding._spectrum(ones)
     # A trajectory that is being learned has no Toeplitz kernel.
     spectrum = scan.detached().encoding._spectrum(ones) if spectrum is None else spectrum
     assert spectrum is not None
-    return spectrum
+    return spectrum.clamp_min(1)
