@@ -1,14 +1,16 @@
 """Seeded random compositions, shapes, types and scales."""
 
 import random
+import warnings
 
 import pytest
 import torch
+from sklearn.linear_model import LassoLars, LogisticRegression
 
 from tests.helpers import close, noisy_kspace, pairs, phantom, randn, real_matrix
-from torchslm import MAP, DoubleLoop, SparseLinearModel, Term, mri
+from torchslm import MAP, ConvergenceWarning, DoubleLoop, SparseLinearModel, Term, mri
 from torchslm import operators as op
-from torchslm.potentials import Gaussian, Laplace
+from torchslm.potentials import Bernoulli, Gaussian, Laplace
 from torchslm.variances import Exact
 
 C = torch.complex128
@@ -67,6 +69,62 @@ def test_any_gaussian_model_at_any_scale_matches_dense_algebra(seed):
     close(
         posterior.variance.flatten() / scale**2, covariance.diagonal().reshape(-1, 2).sum(1), 1e-3
     )
+
+
+def badly_scaled(seed):
+    """Features with columns from 1e-3 to 1e3, a sparse response, and a precision to solve in."""
+    pick = random.Random(seed)
+    rows, columns = pick.choice([(60, 20), (30, 80), (120, 40), (50, 150)])
+    features = randn(rows, columns, seed=seed) + pick.choice([0, 1, 3]) * randn(rows, 1, seed=99)
+    response = features[:, ::6] @ randn(columns, seed=seed + 1)[::6] + 0.3 * randn(rows, seed=98)
+    scales = torch.tensor([10 ** pick.uniform(-3, 3) for _ in range(columns)])
+    return features * scales, response, pick.choice([torch.float32, torch.float64]), pick
+
+
+def assert_right_or_reported(model, y, objective, best):
+    """In full, `MAP` converges. Cut short, it may fail, but must then say so."""
+    for solver in (MAP(), MAP(max_iter=35)):
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            estimate = solver(model, y)
+        if estimate.converged:
+            assert objective(estimate.mean.double()) <= 1.001 * objective(torch.tensor(best))
+        else:
+            assert (solver.max_iter, [w.category for w in caught]) == (35, [ConvergenceWarning])
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_the_lasso_at_any_scale_of_columns_rows_and_units(seed):
+    features, y, dtype, pick = badly_scaled(seed)
+    tau, unit = 10 ** pick.uniform(-1, 2), 10 ** pick.uniform(-4, 4)
+    rows = torch.tensor([10 ** pick.uniform(-3, 3) for _ in y]).double()
+    best = LassoLars(tau * 0.09 / len(y), fit_intercept=False, max_iter=9999).fit(features, y).coef_
+    operator = op.Matrix(rows[:, None] * features)
+    if seed % 3 == 0:
+        operator = op.FunctionOperator(operator, operator.adjoint, operator.in_shape, len(y))
+    prior = Term(op.Identity(features.shape[1]), Laplace(tau / unit))
+
+    def objective(u):
+        return (features @ u / unit - y).square().sum() / 0.18 + tau * u.abs().sum() / unit
+
+    model = SparseLinearModel(operator, [prior], 0.3 * unit * rows)
+    assert_right_or_reported(model, (unit * rows * y).to(dtype), objective, unit * best)
+
+
+@pytest.mark.parametrize("seed", range(20, 26))
+def test_logistic_regression_at_any_scale_of_columns(seed):
+    features, response, dtype, pick = badly_scaled(seed)
+    tau, labels = 10 ** pick.uniform(-2, 1), response.sign()
+    peer = LogisticRegression(C=1 / tau, l1_ratio=1, solver="liblinear", fit_intercept=False)
+    best = peer.set_params(tol=1e-6, max_iter=10**4, random_state=0).fit(features, labels).coef_[0]
+    terms = [
+        Term(op.Matrix(features.to(dtype)), Bernoulli(1.0, labels)),
+        Term(op.Identity(features.shape[1]), Laplace(tau)),
+    ]
+
+    def objective(u):
+        return -(labels * (features @ u)).sigmoid().log().sum() + tau * u.abs().sum()
+
+    assert_right_or_reported(SparseLinearModel(None, terms), None, objective, best)
 
 
 @pytest.mark.parametrize("noise", [1e-5, 1e-7])

@@ -4,6 +4,7 @@ import torch
 from tests.helpers import close, imaging, randn
 from torchslm import SparseLinearModel, Term
 from torchslm.linalg.cg import conjugate_gradients
+from torchslm.model.bases import Waves
 from torchslm.model.precision import Precision
 from torchslm.model.problem import Problem
 from torchslm.operators import (
@@ -69,3 +70,23 @@ def test_it_is_exact_for_circular_convolutions(operator):
 def test_it_saves_steps(problem):
     fast, plain = steps(*problem())
     assert fast < plain
+
+
+@pytest.mark.parametrize(
+    "operator",
+    [
+        Convolution(SHAPE, KERNEL, boundary="valid"),
+        Convolution((12, 10, 11), KERNEL, boundary="zero"),
+        FunctionOperator(COLUMNS, COLUMNS.adjoint, 40, 60),
+    ],
+    ids=["valid", "volume", "a function with uneven columns"],
+)
+def test_it_finds_a_better_basis_than_waves_where_there_is_one(operator):
+    problem, x = Problem(*smooth(operator, 1e-3)), randn(*operator.in_shape)
+
+    def error(basis):
+        problem.basis = basis
+        precision = Precision(problem, [torch.ones(problem.sites[0].grouping.shape).double()])
+        return (precision.solve(precision(x), max_iter=30).value - x).norm()
+
+    assert error(None) < error(Waves(problem.space, None)) / 5

@@ -16,7 +16,6 @@ SOLVERS = {
     "sampling": DoubleLoop(variances=Sampling(8), tol=1e-2),
     "lanczos": DoubleLoop(variances=Lanczos(128), tol=0.1),
     "ep": EP(tol=1e-2),
-    "sampled ep": EP(variances=Sampling(8), tol=3e-2),
     "map": MAP(tol=1e-2),
 }
 EACH_SOLVER = pytest.mark.parametrize("solver", SOLVERS.values(), ids=SOLVERS)
@@ -64,7 +63,14 @@ def test_unseen_directions_keep_their_variance_at_very_high_snr(variances):
     close(posterior.mean, reference.mean, 0.03)
 
 
-@pytest.mark.parametrize("solver", [*SOLVERS.values(), DoubleLoop(variances=Lanczos(12), tol=0.5)])
+@pytest.mark.parametrize(
+    "solver",
+    [
+        *SOLVERS.values(),
+        DoubleLoop(variances=Lanczos(12), tol=0.5),
+        EP(variances=Sampling(4), tol=0.3),
+    ],
+)
 def test_whole_solves_make_no_tensor_on_the_default_device(solver):
     model, y = imaging(8, torch.complex64)
     with torch.device("meta"):

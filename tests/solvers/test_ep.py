@@ -146,6 +146,13 @@ def test_sampling_agrees_with_exact_variances_on_an_image():
     assert ((sampled.mean - exact.mean).abs() / exact.std).mean() < 0.1
 
 
+def test_with_sampling_no_item_depends_on_another():
+    (model, y), solver = regression(), EP(variances=Sampling(8), tol=3e-2)
+    first, second = (solver(model, torch.stack([other, y])) for other in (0 * y, 5 * y))
+    assert torch.equal(first.mean[1], second.mean[1])
+    close(first.std[1], second.std[1], 1e-3)
+
+
 def test_lanczos_at_full_rank_is_exact():
     model, y = regression()
     close(EP(variances=Lanczos(20), tol=1e-6)(model, y).std, TIGHT(model, y).std, 1e-4)

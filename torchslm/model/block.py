@@ -67,6 +67,10 @@ class Block:
         """The diagonal of `weighted_normal`, if the operator can give it."""
         return self.operator._normal_diagonal(weight * self.live)
 
+    @property
+    def has_diagonal(self) -> bool:
+        return self.diagonal(self.reference.real.new_ones(())) is not None
+
     @cached_property
     def live_rows(self) -> int:
         """The number of real rows that are live in any item."""

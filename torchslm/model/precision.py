@@ -5,11 +5,13 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchslm._tensors import add_all
+from torchslm._tensors import abs2, add_all, inner, seeded, sign_noise, total
 from torchslm.linalg.cg import Solution, conjugate_gradients
 from torchslm.model.preconditioner import Preconditioner
 from torchslm.model.problem import Problem
 from torchslm.potentials.bounds import Width
+
+_MAX_JITTERS = 6
 
 
 class Precision:
@@ -22,6 +24,7 @@ class Precision:
         if problem.likelihood is not None:
             self.row_weights.append(problem.likelihood.weight)
         self._factors: dict[int, Tensor] = {}
+        self._cholesky: Tensor | None = None
 
     def __call__(self, x: Tensor) -> Tensor:
         *others, last = range(len(self.row_weights))
@@ -51,6 +54,53 @@ class Precision:
     def preconditioner(self) -> Preconditioner:
         return Preconditioner(self.problem, self.row_weights)
 
+    def rounding(self, u: Tensor) -> Tensor:
+        """The size √(rᵀA⁻¹r) that a gradient r has merely because `u` and the data are rounded."""
+        space, likelihood = self.space, self.problem.likelihood
+        error = u * sign_noise(space.shape, u.real, seeded(0))
+        squares = inner(error, self(error), space.ndim).clamp_min(0)
+        if likelihood is not None:
+            squares = squares + total(
+                abs2(likelihood.y / likelihood.noise_std), likelihood.block.ndim
+            )
+        return 4 * space.eps * squares.sqrt()
+
+    def dense(self) -> Tensor:
+        """A as a real matrix, ``(*batch, n, n)``, on the layout of `Space.to_pairs`."""
+        space = self.space
+        identity = torch.diag(space.reference.real.new_ones(space.size))
+        basis = space.from_pairs(identity).reshape(space.shared(space.size))
+        matrix = identity.new_empty(*space.batch, space.size, space.size)
+        for rows, chunk in zip(
+            matrix.split(space.chunk, -2), basis.split(space.chunk), strict=True
+        ):
+            rows.copy_(space.to_pairs(self(chunk)).movedim(0, -2))
+        return matrix
+
+    def factor(self) -> None:
+        """From now on, precondition `solve` by a Cholesky factor, which no conditioning slows.
+
+        The diagonal is raised as far as rounding makes necessary, so A may even be singular.
+        """
+        matrix = self.dense()
+        diagonal = matrix.diagonal(dim1=-2, dim2=-1)
+        base = diagonal.where(diagonal > 0, 1)
+        jitter = self.space.for_items(4 * self.space.eps)
+        for _ in range(_MAX_JITTERS):
+            diagonal.copy_(base * (1 + jitter[..., None]))
+            factor, failed = torch.linalg.cholesky_ex(matrix)
+            if not bool(failed.any()):
+                self._cholesky = factor
+                return
+            jitter = torch.where(failed > 0, 10 * jitter, jitter)
+
+    def _invert(self, r: Tensor) -> Tensor:
+        assert self._cholesky is not None
+        x = self.space.to_pairs(r)[..., None]
+        x = torch.linalg.solve_triangular(self._cholesky, x, upper=False)
+        x = torch.linalg.solve_triangular(self._cholesky.mT, x, upper=True)
+        return self.space.from_pairs(x[..., 0])
+
     def solve(
         self, rhs: Tensor, *, rtol: float = 0.0, atol: Tensor | float = 0.0, max_iter: int
     ) -> Solution:
@@ -58,7 +108,7 @@ class Precision:
             self,
             self.space.expand(rhs),
             self.space.ndim,
-            precondition=self.preconditioner,
+            precondition=self.preconditioner if self._cholesky is None else self._invert,
             rtol=rtol,
             atol=atol,
             max_iter=max_iter,

@@ -3,40 +3,37 @@
 import torch
 from torch import Tensor
 
-from torchslm._tensors import add_all, flatten, inner, like, per_item, times, total
+from torchslm._tensors import add_all, flatten, inner, per_item, ratio, seeded, total, white_noise
+from torchslm.linalg.cg import conjugate_gradients
+from torchslm.model.bases import Basis, Elements, Products, Waves
 from torchslm.model.problem import Problem
+
+_TRIAL_STEPS = 12
+# A basis that leaves less than this share of a trial's error needs no rival.
+_GOOD_ENOUGH = 0.02
+_LONGEST_AXIS = 1024
 
 
 class Preconditioner:
     """M ≈ Σ Bᵀ diag(weight) B over the problem's blocks, with one weight tensor for each.
 
-    M is the exact diagonal if every operator can give its own, as matrices can. Otherwise it is
-    circulant, from each block's spectrum and mean weight.
+    M is the diagonal of that sum in a `basis`, by default the one that suits the problem.
     """
 
-    def __init__(self, problem: Problem, weights: list[Tensor]) -> None:
+    def __init__(self, problem: Problem, weights: list[Tensor], basis: Basis | None = None) -> None:
         self.space = space = problem.space
-        pairs = list(zip(problem.blocks, weights, strict=True))
-        parts = []
-        for block, weight in pairs:
-            diagonal = block.diagonal(weight)
-            if diagonal is None:
-                break
-            parts.append(diagonal)
-        self.is_circulant = len(parts) < len(pairs)
-        if self.is_circulant:
-            parts = [per_item(b.mean(w), space.ndim) * b.spectrum for b, w in pairs]
+        self.basis = basis = basis or basis_for(problem)
+        parts = [basis.diagonal(*pair) for pair in zip(problem.blocks, weights, strict=True)]
         values = space.expand(add_all(parts) + space.zeros().real)
-        if self.is_circulant:
+        if not isinstance(basis, Elements):
             largest = per_item(flatten(values, space.ndim).amax(-1), space.ndim)
             values = torch.where(values > 0, values, space.eps * largest)
         self._values = values.where(values > 0, 1)
         self._inverse = (1 / self._values).to(space.reference.dtype)
-        self._phase = None
-        if problem.phase is not None and self.is_circulant:
-            self._phase = like(problem.phase, space.reference)
-            self._unphase = self._phase.conj().resolve_conj()
-        prior_share = add_all(parts[: len(problem.sites)]) / self._values
+        shares = [part / self._values for part in parts[: len(problem.sites)]]
+        prior_share = (
+            _weakest(shares, space.ndim) if isinstance(basis, Elements) else add_all(shares)
+        )
         # The norm of the prior's share of a random right-hand side from N(0, A). A residual that
         # is small beside it leaves an error that is small beside the posterior's width, even in
         # directions that the data do not see. One that is small beside Xᵀy/σ² need not.
@@ -44,7 +41,7 @@ class Preconditioner:
 
     def __call__(self, r: Tensor) -> Tensor:
         """M⁻¹ r."""
-        return self._multiply(self._inverse, r)
+        return self.basis.multiply(self._inverse, r)
 
     def norm(self, r: Tensor) -> Tensor:
         """√(rᵀM⁻¹r) for each item."""
@@ -52,24 +49,62 @@ class Preconditioner:
 
     def root(self, x: Tensor) -> Tensor:
         """M^(1/2) x."""
-        return self._multiply(self._values.sqrt(), x)
-
-    def rounding(self, u: Tensor) -> Tensor:
-        """The `norm` that a gradient has merely because `u` is rounded."""
-        scaled = self.root(u)
-        return 4 * self.space.eps * inner(scaled, scaled, self.space.ndim).sqrt()
+        return self.basis.multiply(self._values.sqrt(), x)
 
     def log_det(self) -> Tensor:
         return self.space.components * total(self._values.log(), self.space.ndim)
 
-    def _multiply(self, values: Tensor, x: Tensor) -> Tensor:
-        if not self.is_circulant:
-            return values * x
-        shape, axes = self.space.shape, tuple(range(-self.space.ndim, 0))
-        if not x.is_complex():
-            spectrum = values[..., : shape[-1] // 2 + 1] * torch.fft.rfftn(x, dim=axes)
-            return torch.fft.irfftn(spectrum, shape, axes)
-        if self._phase is None:
-            return torch.fft.ifftn(times(torch.fft.fftn(x, dim=axes), values), dim=axes)
-        spectrum = times(torch.fft.fftn(self._phase * x, dim=axes), values)
-        return torch.fft.ifftn(spectrum, dim=axes).mul_(self._unphase)
+
+def _weakest(shares: list[Tensor], ndim: int) -> Tensor:
+    """The harmonic mean, over the elements, of the least share that a term has in each.
+
+    A diagonal M hides the directions in which columns cancel. Only the prior holds those, and it
+    holds them least where the columns are largest.
+    """
+    inverse = torch.stack([ratio(torch.ones_like(share), share) for share in shares]).amax(0)
+    mean = ratio(total(inverse > 0, ndim), total(inverse, ndim))
+    return per_item(mean, ndim).expand_as(inverse)
+
+
+def basis_for(problem: Problem) -> Basis:
+    """The basis of this problem's preconditioners, which is chosen on the first call."""
+    if problem.basis is None:
+        with torch.no_grad():
+            problem.basis = _choose(problem)
+    return problem.basis
+
+
+def _choose(problem: Problem) -> Basis:
+    """Elements if all operators know their diagonals; else waves, unless a trial finds better."""
+    space, blocks = problem.space, problem.blocks
+    waves = Waves(space, problem.phase)
+    if all(block.has_diagonal for block in blocks):
+        return Elements(space, {})
+    if space.components == 2 and space.ndim > 1:
+        # Complex images come from Fourier encodings, and would pay for a trial in vain.
+        return waves
+    typical = problem.typical_weights()
+    elements, weights = Elements(space, typical), list(typical.values())
+
+    def matrix(x: Tensor) -> Tensor:
+        return add_all(b.weighted_normal(w, x) for b, w in zip(blocks, weights, strict=True))
+
+    def error(basis: Basis, scale: Tensor) -> float:
+        """The share of a random vector, in units of 1/`scale`, that a few steps fail to find."""
+        inverse, x = Preconditioner(problem, weights, basis), noise / scale
+        found = conjugate_gradients(
+            matrix, matrix(x), space.ndim, precondition=inverse, max_iter=_TRIAL_STEPS
+        )
+        missed = ((found.value - x) * scale).nan_to_num(torch.inf)
+        return float((inner(missed, missed, space.ndim).max() / space.size).sqrt())
+
+    noise = space.expand(white_noise(space.shared(1), space.reference, seeded(2)))[0]
+    if error(waves, space.reference.real.new_ones(())) < _GOOD_ENOUGH:
+        return waves
+    scale = Preconditioner(problem, weights, elements).root(torch.ones_like(noise)).real
+    # Waves are not probed, so they are free of noise, and win a near tie.
+    errors = {waves: 0.8 * error(waves, scale), elements: error(elements, scale)}
+    if space.ndim > 1 and max(space.shape) <= _LONGEST_AXIS and errors[elements] > _GOOD_ENOUGH:
+        products = Products(space, typical, matrix)
+        errors[products] = error(products, scale)
+    return min(errors, key=errors.__getitem__)

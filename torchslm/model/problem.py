@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchslm._checks import batch_over, common_batch
 from torchslm._tensors import Shape, abs2, add_all, as_complex, as_float, batch_of
+from torchslm.model.bases import Basis
 from torchslm.model.block import Block
 from torchslm.model.likelihood import Likelihood
 from torchslm.model.model import SparseLinearModel
@@ -33,6 +34,8 @@ class Problem:
         self.space = space = replace(space, batch=(copies, *space.batch)) if copies else space
         self.likelihood: Likelihood | None = None
         self.phase = None
+        # Of its preconditioners. The first of them chooses it.
+        self.basis: Basis | None = None
         if model.operator is not None and y is not None:
             if space.components == 2:
                 self.phase = model.operator._input_phase()
@@ -69,6 +72,13 @@ class Problem:
         """The terms' rows, then the likelihood's."""
         blocks = [site.block for site in self.sites]
         return blocks if self.likelihood is None else [*blocks, self.likelihood.block]
+
+    def typical_weights(self) -> dict[Block, Tensor]:
+        """Each block's row weights in A, with every potential at its own scale."""
+        weights = {s.block: s.spread(1 / s.potential._width(s.typical).gamma) for s in self.sites}
+        if self.likelihood is not None:
+            weights[self.likelihood.block] = self.likelihood.weight
+        return weights
 
     def data_normal(self, x: Tensor) -> Tensor:
         """XᵀX x/σ²."""

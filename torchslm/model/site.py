@@ -45,6 +45,10 @@ class Site:
         """Add up the live groups of each item."""
         return total(torch.where(self.live, values, 0), self.ndim)
 
+    def mean(self, values: Tensor) -> Tensor:
+        """The mean over the live groups of each item."""
+        return self.sum(values) / total(self.live, self.ndim).clamp_min(1)
+
     def per_item(self, values: Tensor) -> Tensor:
         return per_item(values, self.ndim)
 

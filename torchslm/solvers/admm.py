@@ -1,5 +1,6 @@
 """The alternating direction method of multipliers, for penalties that may have a kink."""
 
+import math
 import time
 from collections.abc import Iterator
 
@@ -8,12 +9,22 @@ from torch import Tensor
 
 from torchslm._tensors import add_all, choose, inner, ratio
 from torchslm.callbacks import Step
+from torchslm.model.bases import Elements
 from torchslm.model.precision import Precision
+from torchslm.model.preconditioner import basis_for
 from torchslm.model.problem import Problem
+from torchslm.solvers.certificate import relative_gap
 from torchslm.solvers.split import NonNegativeSplit, Split
 
 _CG_TOL = 0.3
 _MAX_CG_STEPS = 50
+# An item has converged only if its objective is within this many times `tol` of the least.
+_GAP = 5
+# After so many iterations the residuals get the same margin. In directions that hardly matter to
+# the objective, such as a border that a blur barely sees, they fall very slowly.
+_PATIENCE = 200
+# A Cholesky factor takes over after one iteration for every so many unknowns, if it is small.
+_UNKNOWNS_PER_STEP, _ALWAYS_FACTORED, _LARGEST_FACTOR = 16, 128, 2**22
 
 
 class ADMM:
@@ -28,6 +39,7 @@ class ADMM:
         self.problem, self.splits, self.u, self.force = problem, splits, u, force
         self.estimate = u
         self.residual = problem.space.for_items(torch.inf)
+        self._steps = 0
 
     def run(self, tol: Tensor | float, max_iter: int) -> Iterator[Step]:
         """Iterate until all items have converged. `estimate` holds each as it was at that point."""
@@ -36,8 +48,9 @@ class ADMM:
         others = [split for split in splits if not split.is_convex]
         everything, done = problem.space.for_items(True), problem.space.for_items(False)
         movement = problem.space.for_items(1.0 if others else 0.0)
+        gap = problem.space.for_items(0.0)
         precision, floor = self._precision()
-        next_rebalance = 10
+        next_rebalance, next_check = 10, problem.space.for_items(0.0)
         for index in range(max_iter):
             started = time.perf_counter()
             gradient = self._data_gradient() + add_all(s.update(self.u) for s in splits)
@@ -56,12 +69,17 @@ class ADMM:
                 movement = torch.where(due, moved, movement)
                 residual = torch.where(due, residual.maximum(moved), residual.maximum(movement))
 
-            self.residual = torch.where(done, self.residual, residual)
-            arrived = ~done & (~(residual > tol) | (index + 1 == max_iter))
-            if bool(arrived.any()):
-                self.estimate = choose(arrived, self._polished(), self.estimate)
-                done = done | arrived
-            self.u = self.u - solution.value
+            if index >= _PATIENCE and self.force is None:
+                residual = residual / _GAP
+            is_last = index + 1 == max_iter
+            claims = ~done & ~(residual > tol) & ((next_check <= index) | is_last)
+            if is_last or bool(claims.any()):
+                self.estimate = choose(done, self.estimate, self._polished())
+                gap = torch.where(claims, self._gap(tol, claims), gap)
+                next_check = next_check.where(~claims, index + 1 + index // 10)
+            self.residual = torch.where(done, self.residual, residual.maximum(gap))
+            done = done | (claims & ~(gap > tol))
+            self.u, self._steps = self.u - solution.value, self._steps + 1
             if index + 1 == next_rebalance:
                 next_rebalance += max(10, next_rebalance // 4)
                 for split in splits:
@@ -79,12 +97,36 @@ class ADMM:
             return self.problem.data_gradient(self.u)
         return self.problem.data_normal(self.u) - self.force
 
+    @property
+    def _is_factored(self) -> bool:
+        """Whether the iterations so far have cost about as much as a factorisation would."""
+        space = self.problem.space
+        is_due = space.size <= _ALWAYS_FACTORED + _UNKNOWNS_PER_STEP * self._steps
+        return is_due and math.prod(space.batch) * space.size**2 <= _LARGEST_FACTOR
+
     def _precision(self) -> tuple[Precision, Tensor]:
         """The matrix of the step in u, and the size of rounding errors in its norm."""
-        space = self.problem.space
-        precision = Precision(self.problem, [s.site.per_item(s.rho) for s in self.splits])
-        scaled = precision.preconditioner.root(self.u)
+        # The other preconditioners know only each term's mean ρ.
+        if self._is_factored or isinstance(basis_for(self.problem), Elements):
+            for split in self.splits:
+                split.adapt(self.u, self._steps)
+        precision = Precision(self.problem, [split.rho for split in self.splits])
+        if self._is_factored:
+            precision.factor()
+        space, scaled = self.problem.space, precision.preconditioner.root(self.u)
         return precision, 4 * space.eps * inner(scaled, scaled, space.ndim).sqrt()
+
+    def _gap(self, tol: Tensor | float, items: Tensor) -> Tensor:
+        """How far the `estimate` of some `items` is from optimal, on the scale of `tol`.
+
+        The residuals cannot tell: they depend on ρ, and belong to the point before polishing.
+        """
+        zero = self.problem.space.for_items(0.0)
+        if self.force is not None or not bool(items.any()):
+            return zero
+        allowed = torch.where(items, zero + _GAP * tol, torch.inf)
+        gap = relative_gap(self.problem, self.splits, self.estimate, allowed, self._is_factored)
+        return gap / _GAP
 
     def _residual(self, gradient_norm: Tensor, pull: Tensor, floor: Tensor) -> Tensor:
         """The larger of ‖s − z‖ beside ‖s‖, and the gradient beside the penalties' pull."""

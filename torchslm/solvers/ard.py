@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchslm._autocast import full_precision
 from torchslm._checks import count, tolerance
-from torchslm._tensors import add_all, choose, ratio, total
+from torchslm._tensors import add_all, choose, energy, ratio, seeded, sign_noise, total
 from torchslm.callbacks import Callback, Step
 from torchslm.model import SparseLinearModel
 from torchslm.model.precision import Precision
@@ -27,6 +27,7 @@ from torchslm.variances.base import Covariance, Estimator
 from torchslm.variances.sampling import Sampling
 
 _MAX_INNER_STEPS = 5000
+_PROBES = 16
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -110,11 +111,33 @@ class _Reweighted(Split):
         self.is_convex = self.is_fixed = True
         self.l1 = self.l1 + self.l2 * (site.dot(self.z, self.z) + site.typical).sqrt()
         self.l2 = torch.zeros_like(self.l2)
-        likelihood = problem.likelihood
+        likelihood, space = problem.likelihood, problem.space
         assert likelihood is not None
-        data_precision = likelihood.block.gain * likelihood.block.mean(likelihood.weight)
-        self._least = site.per_item(ratio(site.block.gain, data_precision))
+        data, generator = likelihood.block, seeded(0)
+
+        def squares(vectors: Tensor) -> Tensor:
+            return site.grouping.sum(energy(site.block.operator(vectors))) / len(vectors)
+
+        noise = sign_noise(
+            space.shared(_PROBES, data.operator.out_shape), data.reference, generator
+        )
+        seen = squares(data.adjoint(noise / likelihood.noise_std))
+        # Where operators cancel, as transforms do, what is left of an unseen group is rounding.
+        is_exact = data.has_diagonal and site.block.has_diagonal
+        self.is_seen = seen > (
+            0 if is_exact else (30 * space.eps) ** 2 * site.per_item(site.mean(seen))
+        )
+        # About the variance that the data would leave to each group, were it the only unknown.
+        rows = squares(sign_noise(space.shared(_PROBES), space.reference, generator))
+        self._least = ratio(rows.square(), site.size * seen * self.is_seen)
         self._fraction = floor
+
+    def penalty(self, s: Tensor) -> Tensor:
+        return self.l1 * self.site.dot(s, s).sqrt()
+
+    def stiffness(self, reach: Tensor, least: Tensor | float = 0.0) -> Tensor:
+        reach = self.site.per_item(reach).clamp_min(self.site.block.space.eps**2)
+        return self.l1.square() / (self.l1 * (self.site.dot(self.z, self.z) + least).sqrt() + reach)
 
     def gamma(self) -> Tensor:
         return self.site.dot(self.z, self.z).sqrt() / self.l1
@@ -129,10 +152,10 @@ def _reweight(splits: list[_Reweighted], covariance: Covariance) -> Tensor:
     squares = []
     for split, z, weight in zip(splits, covariance.z, covariance.precision.weights, strict=True):
         site = split.site
-        slack = (site.size - z * weight).clamp_min(site.block.space.eps)
-        # A group that the data never see has no slack, and its weight would fall for ever.
-        unseen = slack <= 100 * site.block.space.eps
-        l1 = torch.where(unseen, split.l1, (slack * weight).sqrt())
+        # A slack that is lost in rounding still says that the weight is far too large.
+        slack = (site.size - z * weight).clamp_min(100 * site.block.space.eps)
+        # A group that the data never see has none at all, and its weight would fall for ever.
+        l1 = torch.where(split.is_seen, (slack * weight).sqrt(), split.l1)
         squares.append(site.sum((l1 / split.l1).log().square()))
         split.l1 = l1
     groups = add_all(total(split.site.live, split.site.ndim) for split in splits)

@@ -150,9 +150,12 @@ def _newton(covariance: Covariance, u: Tensor, forces: list[Tensor], rtol: float
     if covariance.is_factored:
         step, cg_steps = covariance.solve(pull[None])[0], 0
     else:
-        solution = precision.solve(pull, rtol=rtol, max_iter=_MAX_CG_STEPS)
+        # The weaker the prior, the more of the step a small residual can hide.
+        share = precision.preconditioner.prior_norm / covariance.space.size**0.5
+        atol = rtol * share * precision.preconditioner.norm(pull)
+        solution = precision.solve(pull, atol=atol, max_iter=_MAX_CG_STEPS)
         step, cg_steps = solution.value, solution.steps
-    excess = inner(pull, step, ndim) - precision.preconditioner.rounding(u).square()
+    excess = inner(pull, step, ndim) - precision.rounding(u).square()
     return _Newton(step, pull, excess, cg_steps)
 
 

@@ -11,16 +11,14 @@ from torchslm._autocast import full_precision
 from torchslm._checks import count, tolerance
 from torchslm._tensors import add_all
 from torchslm.callbacks import Callback
-from torchslm.model import SparseLinearModel, Term
+from torchslm.model import SparseLinearModel
 from torchslm.model.precision import Precision
 from torchslm.model.problem import Problem
-from torchslm.operators import Identity
-from torchslm.potentials import Gaussian
 from torchslm.solvers.admm import ADMM
 from torchslm.solvers.gradients.mode import differentiable_mode
 from torchslm.solvers.reporting import conclude, require_callbacks, tolerance_advice
 from torchslm.solvers.results import Estimate, Posterior
-from torchslm.solvers.split import NonNegativeSplit, Split
+from torchslm.solvers.split import LogisticSplit, NonNegativeSplit, Split
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,11 +30,14 @@ class MAP:
     `Estimate.mean` is differentiable in y and in every tensor of the model.
 
     Args:
-        tol: the relative violation of the optimality conditions at which an item stops.
+        tol: the relative violation of the optimality conditions at which an item stops. The point
+            that is returned must also be within an estimated 5·`tol` of the least objective.
         max_iter: the most iterations of the splitting method.
         nonnegative: constrain u to be real and not negative.
         callbacks: told of every iteration.
 
+    >>> from torchslm import Term
+    >>> from torchslm.operators import Identity
     >>> from torchslm.potentials import Laplace
     >>> model = SparseLinearModel(Identity(3), [Term(Identity(3), Laplace(1.0))], noise_std=1.0)
     >>> MAP()(model, torch.tensor([3.0, 0.5, -2.0])).mean.round(decimals=3)
@@ -70,9 +71,11 @@ class MAP:
     ) -> tuple[ADMM, Estimate]:
         problem = Problem(model, y)
         u = gaussian_start(problem) if init is None else problem.adopt(init.mean.detach())
-        splits = [Split(site, u) for site in problem.sites]
+        splits = [
+            (Split if site.tilt is None else LogisticSplit)(site, u) for site in problem.sites
+        ]
         if self.nonnegative:
-            splits.append(_constraint(problem, splits, u))
+            splits.append(NonNegativeSplit(problem, splits, u))
         solver, history = ADMM(problem, splits, u), []
         for step in solver.run(self.tol, self.max_iter):
             history.append(step)
@@ -96,10 +99,3 @@ def gaussian_start(problem: Problem) -> Tensor:
     gradient = problem.gradient(problem.space.zeros(), gammas)
     precision = Precision(problem, [1 / gamma for gamma in gammas])
     return precision.solve(-gradient, rtol=1e-3, max_iter=50).value
-
-
-def _constraint(problem: Problem, splits: list[Split], u: Tensor) -> Split:
-    """Non-negativity as one more term, as stiff as the others together. Its potential is unused."""
-    split = NonNegativeSplit(problem.add_term(Term(Identity(problem.space.shape), Gaussian(1))), u)
-    split.rho = add_all(other.rho * other.site.block.gain for other in splits)
-    return split

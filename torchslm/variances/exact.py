@@ -33,19 +33,12 @@ class Cholesky(Covariance):
         super().__init__(precision)
         space = self.space
         require_memory(space, 4 * space.size**2, "Exact()")
-        identity = torch.diag(space.reference.real.new_ones(space.size))
-        basis = space.from_pairs(identity).reshape(space.shared(space.size))
-        matrix = identity.new_empty(*space.batch, space.size, space.size)
-        for rows, chunk in zip(
-            matrix.split(space.chunk, -2), basis.split(space.chunk), strict=True
-        ):
-            rows.copy_(space.to_pairs(precision(chunk)).movedim(0, -2))
-        factor, failed = torch.linalg.cholesky_ex(matrix)
-        del matrix
+        factor, failed = torch.linalg.cholesky_ex(precision.dense())
         if bool(failed.any()):
             raise ValueError(singular_message(factor))
         self.log_det = 2 * factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)
         self.rank = space.size
+        identity = torch.diag(space.reference.real.new_ones(space.size))
         # The rows of L⁻¹ are the vectors v.
         self._rows = torch.linalg.solve_triangular(factor, identity, upper=False).contiguous()
 

@@ -8,7 +8,7 @@ penalty replaced by its curvature, which is infinite at a kink. So the same ADMM
 import torch
 from torch import Tensor
 
-from torchslm._tensors import add_all, flatten, per_item
+from torchslm._tensors import add_all, flatten
 from torchslm.model.problem import Problem
 from torchslm.model.site import Site
 from torchslm.solvers.admm import ADMM
@@ -20,7 +20,7 @@ def differentiable_mode(solver: ADMM, tracked: Problem, tol: float, max_iter: in
     problem, splits, u = solver.problem, solver.splits, solver.estimate
     force, slopes, coefficients = tracked.data_gradient(u), [], []
     for site, split in zip(tracked.sites, splits, strict=True):
-        force = force + site.block.adjoint(per_item(split.rho, site.block.ndim) * split.w)
+        force = force + site.block.adjoint(split.multiplier)
         x = site.dot(split.z, split.z)
         gamma = site.potential._width(x.where(x > 0, site.typical)).gamma
         slopes.append(site.force(split.z, gamma))
@@ -31,8 +31,7 @@ def differentiable_mode(solver: ADMM, tracked: Problem, tol: float, max_iter: in
         linear = ADMM(problem, tangents, problem.space.zeros(), force=cotangent)
         steps = sum(1 for _ in linear.run(tol, max_iter))
         require_converged(linear.residual <= tol, "MAP", steps)
-        multipliers = [per_item(t.rho, t.site.block.ndim) * t.w for t in tangents]
-        return [-linear.u, *(-t.z for t in tangents), *(-m for m in multipliers)]
+        return [-linear.u, *(-t.z for t in tangents), *(-t.multiplier for t in tangents)]
 
     return attach([u], [force, *slopes, *coefficients], adjoint)[0]
 
@@ -52,21 +51,27 @@ class _Tangent(Split):
             self._across = self._along = torch.where(x > 0, 0, torch.inf).to(x)
         # A concave penalty's proximal map exists only if ρ outweighs it.
         concavity = flatten((-self._along).clamp_min(0).where(x > 0, 0), site.ndim).amax(-1)
-        self._least_rho = 3 * concavity
-        self.rho = split.rho.maximum(self._least_rho)
+        self.profile, self.level = split.profile, split.level
+        if not split.is_convex:
+            self.profile, self.level = None, site.mean(split.rho)
+        self._least_level = 3 * concavity if self.profile is None else torch.zeros_like(concavity)
+        self.level = self.level.maximum(self._least_level)
+
+    def adapt(self, u: Tensor, steps: int) -> None:
+        """The ρ of the mode already suits it."""
 
     def coefficients(self, u: Tensor) -> Tensor:
         return self.site.block.operator(u)
 
     def shrink(self, v: Tensor) -> Tensor:
-        site, rho = self.site, self.site.per_item(self.rho)
+        site, rho = self.site, self.rho
         v = v.real.to(v.dtype) if self._is_real else v
         across, along = rho / (rho + self._across), rho / (rho + self._along)
         radial = site.spread((along - across) * site.dot(self._direction, v))
         return add_all([v * site.spread(across), self._direction * radial])
 
     def rescale(self, factor: Tensor) -> None:
-        super().rescale(factor.maximum(self._least_rho / self.rho))
+        super().rescale(factor.maximum(self._least_level / self.level))
 
 
 def _curvatures(site: Site, x: Tensor) -> tuple[Tensor, Tensor]:
