@@ -47,6 +47,7 @@ def test_the_kspace_is_the_mask(tmp_path, chosen, samples, flags):
     x, y = np.meshgrid(np.arange(samples) - samples // 2, lines - 15)
     assert cells(sequence, samples) == pytest.approx(np.stack([x, y, 0 * x], -1), abs=1e-3)
     assert sequence.evaluate_labels(evolution="adc")["LIN"].tolist() == lines.tolist()
+    assert sequence.get_definition("kSpaceCenterLine") == 15
 
 
 def test_a_list_keeps_its_order(tmp_path):

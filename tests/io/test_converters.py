@@ -159,17 +159,17 @@ def error(scan, truth, **options):
 
 
 @pytest.mark.parametrize(
-    ("name", "shape", "prior"),
+    ("name", "shape"),
     [
-        ("separate_reference", (2,), "auto"),
-        ("interleaved_frames", (2,), "auto"),
-        ("one_partition_of_two", (), "auto"),
-        ("radial_oversampled_header", (), "wavelet-tv"),
+        ("separate_reference", (2,)),
+        ("interleaved_frames", (2,)),
+        ("one_partition_of_two", ()),
+        ("radial_oversampled_header", ()),
     ],
 )
-def test_files_that_were_misread(data, name, shape, prior):
+def test_files_that_were_misread(data, name, shape):
     scan, truth = read_scan(data / f"faults/{name}.h5"), np.load(data / "faults/truth_64.npy")
-    errors = error(scan, truth, prior=prior)
+    errors = error(scan, truth)
     assert errors.shape == shape
     # The noise alone gives the fully sampled file 0.026.
     assert errors.max() < 0.03

@@ -137,3 +137,15 @@ def test_the_spiral_phantom_has_no_false_bright_spots(data):
     peaks = [x.max() / x[inside].median() for x in (image, gridded)]
     assert peaks[0] < 1.1 * peaks[1]
     assert torch.corrcoef(torch.stack([image[inside], gridded[inside]]))[0, 1] > 0.95
+
+
+def test_few_spokes_of_one_coil_do_as_well_as_under_a_convex_prior(read):
+    """The head touches the edge of the field of view, where a preconditioner's errors gather."""
+    truth = mri.to_image(read("brain_sagittal.mat")[96:160, 96:160].cfloat())
+    options = {"trajectory": mri.trajectories.radial(64, 20), "shape": (64, 64)}
+    kspace = NUFFT((64, 64), options["trajectory"])(truth)
+    own, convex = (
+        mri.error(mri.reconstruct(kspace, prior=prior, uncertainty=False, **options).image, truth)
+        for prior in ("auto", "wavelet-tv")
+    )
+    assert own < convex

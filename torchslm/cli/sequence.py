@@ -82,7 +82,7 @@ def _whole_lines(mask: np.ndarray) -> tuple[np.ndarray, int]:
     """Which columns, or else rows, a 2-D mask selects, and their length."""
     for axis in (0, 1):
         if (mask.any(axis) == mask.all(axis)).all():
-            return mask.any(axis), mask.shape[axis]
+            return np.asarray(mask.any(axis)), mask.shape[axis]
     raise ValueError(
         "is not made of whole lines; for a 3-D scan's phase-encode plane, add --volume"
     )

@@ -15,6 +15,7 @@ from torchslm.mri.data.calibrated import Calibrated
 from torchslm.mri.priors.annealing import anneal
 from torchslm.mri.priors.base import Guess, Prior
 from torchslm.mri.priors.consistency import Consistency
+from torchslm.mri.priors.corners import with_corners
 from torchslm.mri.priors.network import Network
 from torchslm.mri.priors.weights import SHIPPED, load_network
 
@@ -48,7 +49,8 @@ class Learned(Prior):
         require(
             image.isfinite(), "the learned prior gave NaN or infinite values; check its weights"
         )
-        return Guess.of(start.lerp(image, trust) * data.scale, scan.ndim, spread[0] * data.scale)
+        image = with_corners(start.lerp(image, trust), data)
+        return Guess.of(image * data.scale, scan.ndim, spread[0] * data.scale)
 
     def fingerprint(self) -> list[object]:
         network = _shipped(torch.device("cpu")) if self._network is None else self._network

@@ -139,9 +139,11 @@ class LiveDesign:
 
     def result(self, uncertainty: bool = True, *, draws: int = DRAWS) -> Reconstruction:
         """What `reconstruct` gives for the samples so far."""
-        record, options = self._record, {"draws": draws, "callbacks": self._callbacks}
-        options |= {"prior": self._prior, "uncertainty": uncertainty}
-        return reconstruct(record.kspace, record.mask, **record.known, **options)
+        record, prior = self._record, self._prior
+        options = record.known | {"draws": draws, "callbacks": self._callbacks}
+        return reconstruct(
+            record.kspace, record.mask, prior=prior, uncertainty=uncertainty, **options
+        )
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Store the samples, their order and the options. Of the prior, only a name is stored."""
@@ -161,8 +163,8 @@ class LiveDesign:
         record, name = Record.load(Path(path), torch.device(device))
         if prior is None and name is None:
             raise ValueError(f"{path}: was made with a prior of your own; pass it again as prior=")
-        options = {"available": record.available, "prior": name if prior is None else prior}
-        design = cls(record.kspace, record.first_mask, **options, **record.known)
+        options = record.known | {"prior": name if prior is None else prior}
+        design = cls(record.kspace, record.first_mask, available=record.available, **options)
         for lines in record.rounds:
             design.observe(
                 lines, record.kspace.movedim(record.axis, 0)[lines].movedim(0, record.axis)

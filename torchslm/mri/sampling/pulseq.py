@@ -50,7 +50,12 @@ def gradient_echo(readouts: Readouts, protocol: Protocol) -> Any:
     passed, faults = sequence.check_timing()
     if not passed:
         raise ValueError(f"the sequence fails PyPulseq's timing check: {faults[0]}")
-    definitions = {"Name": "torchslm", "FOV": list(readouts.fov), "Matrix": list(readouts.matrix)}
+    definitions: dict[str, Any] = {"Name": "torchslm", "FOV": list(readouts.fov)}
+    definitions["Matrix"] = list(readouts.matrix)
+    if readouts.is_cartesian:
+        definitions["kSpaceCenterLine"] = readouts.matrix[1] // 2
+    if "PAR" in readouts.labels:
+        definitions["kSpaceCenterPartition"] = readouts.matrix[2] // 2
     for name, value in (definitions | {"TE": repetition.te, "TR": repetition.tr}).items():
         sequence.set_definition(name, value)
     return sequence

@@ -24,6 +24,7 @@ class Readouts:
     fov: tuple[float, float, float]
     """In metres. The last is the thickness of the slice or slab."""
     matrix: Shape
+    is_cartesian: bool
 
 
 def on_grid(
@@ -34,7 +35,7 @@ def on_grid(
     starts = (indices - np.array(matrix) // 2) / np.array(fov)
     steps = np.broadcast_to([1 / fov[0], 0.0, 0.0], starts.shape)
     labels = {"LIN": lines} | ({"PAR": partitions} if matrix[2] > 1 else {})
-    return Readouts(starts, steps, matrix[0], labels, fov, matrix)
+    return Readouts(starts, steps, matrix[0], labels, fov, matrix, True)
 
 
 def along_spokes(
@@ -55,4 +56,4 @@ def along_spokes(
             "spirals and ramp sampling cannot be written"
         )
     starts, steps = (np.pad(x / fov[:2], ((0, 0), (0, 1))) for x in (cells[0], steps))
-    return Readouts(starts, steps, len(cells), {"LIN": spokes}, fov, matrix)
+    return Readouts(starts, steps, len(cells), {"LIN": spokes}, fov, matrix, False)

@@ -83,8 +83,8 @@ class Training:
     def survey(self, mask: Tensor) -> Survey:
         """Fit each slice to the candidates in `mask`, and score all candidates."""
         window = 2 * points.REACH + 1
-        shapes = (mask.shape, (2, window, window), (3,))
-        found = Survey(*(mask.new_zeros(shape, dtype=torch.float64) for shape in shapes))
+        zeros = torch.zeros_like(mask, dtype=torch.float64)
+        found = Survey(zeros, zeros.new_zeros(2, window, window), zeros.new_zeros(3))
         with self.processes.together():
             for indices in self._stack.batches(self._own):
                 for callback in self.callbacks if len(self._stack) > 1 else ():
