@@ -14,12 +14,12 @@ PACKAGE = Path(torchslm.__file__).parent
 PINNED = Path(__file__).with_name("public.txt")
 # A module may import from those before it. Private helpers come before all of them.
 LAYERS = """
-callbacks operators potentials linalg model variances solvers design learning mri nn io monitor
-adapters cli __main__
+callbacks operators testing potentials linalg model variances solvers design learning mri nn io
+monitor adapters cli __main__
 """.split()
 PUBLIC = """
 callbacks operators potentials variances design learning mri mri.masks mri.trajectories nn io
-monitor adapters.deepinv adapters.fastmri adapters.mrpro
+monitor testing adapters.deepinv adapters.fastmri adapters.mrpro
 """.split()
 
 

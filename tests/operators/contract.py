@@ -1,4 +1,7 @@
-"""What every operator must do. A test module subclasses `Contract` and defines `case`."""
+"""`check_operator`, and what our own operators promise beyond it.
+
+A test module subclasses `Contract` and defines `case`.
+"""
 
 import copy
 import pickle
@@ -10,6 +13,7 @@ import torch
 from torch._subclasses.fake_tensor import FakeTensorMode
 
 from tests.helpers import close, pairs, randn, real_matrix
+from torchslm.testing import check_operator
 
 FAKE_GPU = pytest.mark.skipif(
     torch.__version__ < "2.14", reason="fake CUDA tensors need a driver in older releases"
@@ -37,11 +41,8 @@ def cases(**named):
 
 class Contract:
     @FIELDS
-    def test_forward_matches_the_reference(self, case, dtype):
-        operator = case.build()
-        x = randn(*operator.in_shape, dtype=dtype)
-        close(operator(x), case.expected(x))
-        assert operator(x).shape == operator.out_shape
+    def test_passes_the_public_kit(self, case, dtype):
+        check_operator(case.build(), case.reference, dtypes=[dtype])
 
     @FIELDS
     def test_adjoint_and_normal_match_the_dense_matrix(self, case, dtype):
@@ -56,19 +57,6 @@ class Contract:
         close(in_field(operator.adjoint(y)), matrix.T @ pairs(y))
         close(in_field(operator.H(y)), matrix.T @ pairs(y))
         close(in_field(operator.normal(x)), matrix.T @ matrix @ pairs(x))
-
-    @FIELDS
-    def test_leading_axes_are_a_batch_and_inputs_are_kept(self, case, dtype):
-        operator = case.build()
-        for method, shape in [
-            (operator, operator.in_shape),
-            (operator.normal, operator.in_shape),
-            (operator.adjoint, operator.out_shape),
-        ]:
-            x = randn(3, 2, *shape, dtype=dtype).transpose(0, 1)
-            before = x.clone()
-            close(method(x), torch.stack([torch.stack([method(v) for v in row]) for row in x]))
-            assert torch.equal(x, before)
 
     def test_precision_follows_the_input(self, case):
         operator = case.build()
@@ -88,13 +76,6 @@ class Contract:
             (pickle.loads(pickle.dumps(case.build())), 1e-10),
         ]:
             close(operator(x), case.expected(x), tol)
-
-    def test_gradients(self, case):
-        operator = case.build()
-        x = randn(*operator.in_shape, dtype=torch.complex128).requires_grad_()
-        y = randn(*operator.out_shape, dtype=operator(x).dtype, seed=1)
-        (gradient,) = torch.autograd.grad(pairs(operator(x)) @ pairs(y), x)
-        close(gradient, operator.adjoint(y).to(x.dtype))
 
     def test_wrong_shape_is_named(self, case):
         operator = case.build()

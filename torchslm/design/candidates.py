@@ -4,12 +4,13 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+import scipy.sparse.linalg
 import torch
 from torch import Tensor
 
 from torchslm._checks import as_axis
 from torchslm._tensors import Shape, per_item, to_pairs
-from torchslm.model.term import require_operator
+from torchslm.model.term import as_operator
 from torchslm.operators import Diagonal, LinearOperator, Stack
 
 
@@ -34,10 +35,8 @@ class Listed(Candidates):
     """One operator for each candidate."""
 
     def __init__(self, operators: Sequence[LinearOperator]) -> None:
-        for operator in operators:
-            require_operator(operator, "each candidate")
-        self.operators, self.count = list(operators), len(operators)
-        self.in_shape = Stack(operators).in_shape
+        self.operators = [as_operator(operator, "each candidate") for operator in operators]
+        self.count, self.in_shape = len(operators), Stack(self.operators).in_shape
 
     def shape(self, index: int) -> Shape:
         return self.operators[index].out_shape
@@ -84,8 +83,8 @@ class Sliced(Candidates):
 
 
 def as_candidates(candidates: Any, axis: int) -> Candidates:
-    if isinstance(candidates, LinearOperator):
-        return Sliced(candidates, axis)
+    if isinstance(candidates, LinearOperator | scipy.sparse.linalg.LinearOperator):
+        return Sliced(as_operator(candidates, "candidates"), axis)
     if not isinstance(candidates, Sequence) or not candidates:
         raise TypeError("candidates must be a LinearOperator, or a list of one or more")
     return Listed(candidates)

@@ -22,6 +22,7 @@ from torchslm._tensors import (
 )
 from torchslm.model.space import Space
 from torchslm.operators import LinearOperator
+from torchslm.operators.soundness import require_sound
 
 _IMPULSES = 4
 
@@ -36,6 +37,7 @@ class Block:
     def __init__(self, operator: LinearOperator, space: Space, phase: Tensor | None) -> None:
         self.operator, self.space, self.phase = operator, space, phase
         self.ndim = len(operator.out_shape)
+        require_sound(operator, space.reference)
         self._probe = white_noise(space.shared(2), space.reference, seeded(0))
         self._response = operator(self._probe)
         self.reference = self._response.new_zeros(())

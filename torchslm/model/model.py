@@ -1,5 +1,6 @@
 """The sparse linear model."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -7,7 +8,7 @@ from torch import Tensor, nn
 
 from torchslm._checks import batch_over, require_positive
 from torchslm._module import Module
-from torchslm.model.term import Term, require_operator
+from torchslm.model.term import Term, as_operator
 from torchslm.operators import LinearOperator
 
 
@@ -29,16 +30,22 @@ class SparseLinearModel(Module):
         super().__init__()
         if isinstance(terms, Term) or not terms or not all(isinstance(t, Term) for t in terms):
             raise TypeError("terms must be a list of one or more Term(operator, potential)")
+        operator = None if operator is None else as_operator(operator, "a model's operator")
         self.operator = operator
         self.terms: Any = nn.ModuleList(terms)
         self._store("noise_std", noise_std)
         require_positive(self.noise_std, "noise_std")
         shapes = {f"term {index}": term.operator.in_shape for index, term in enumerate(terms)}
         if operator is not None:
-            require_operator(operator, "a model's operator")
             batch_over(self.noise_std, operator.out_shape, "noise_std")
             shapes["the model's operator"] = operator.in_shape
         if len(set(shapes.values())) > 1:
             listed = ", ".join(f"{name} takes {shape}" for name, shape in shapes.items())
+            sizes = sorted({math.prod(shape) for shape in shapes.values()})
+            if sizes[-1] == sizes[0] + 1:
+                listed += (
+                    "; for an intercept, use Matrix(X, intercept=True), and "
+                    f"Selection({sizes[-1]}, range({sizes[0]})) in a term that leaves it free"
+                )
             raise ValueError(f"the operators disagree on the shape of the unknown: {listed}")
         self.in_shape = terms[0].operator.in_shape

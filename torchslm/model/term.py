@@ -2,13 +2,14 @@
 
 from typing import Any
 
+import scipy.sparse.linalg
 from torch import Tensor
 
 from torchslm._checks import batch_over, require_finite
 from torchslm._module import Module
 from torchslm._tensors import abs2, like, total
 from torchslm.model.groups import Grouping
-from torchslm.operators import LinearOperator
+from torchslm.operators import LinearOperator, Matrix
 from torchslm.potentials import Potential
 
 
@@ -34,7 +35,7 @@ class Term(Module):
         self, operator: LinearOperator, potential: Potential, groups: Any = None, offset: Any = None
     ) -> None:
         super().__init__()
-        require_operator(operator, "a term's operator")
+        operator = as_operator(operator, "a term's operator")
         if not isinstance(potential, Potential):
             raise TypeError(f"a term needs a Potential, got {type(potential).__name__}")
         self.operator, self.potential = operator, potential
@@ -63,9 +64,13 @@ class Term(Module):
         return s if self.offset is None else s - like(self.offset, s)
 
 
-def require_operator(operator: Any, name: str) -> None:
+def as_operator(operator: Any, name: str) -> LinearOperator:
+    """One of our operators as it is, and one of SciPy's wrapped."""
+    if isinstance(operator, scipy.sparse.linalg.LinearOperator):
+        return Matrix(operator)
     if not isinstance(operator, LinearOperator):
         raise TypeError(
             f"{name} must be a LinearOperator, got {type(operator).__name__}; "
             "wrap a matrix in torchslm.operators.Matrix"
         )
+    return operator

@@ -30,6 +30,8 @@ class LinearOperator(Module):
 
     # Makes `numpy_scalar * operator` reach `__rmul__`.
     __array_ufunc__ = None
+    # Solvers check an operator once if its class is not ours, or if it calls code that is not.
+    _wraps_foreign_code = _is_checked = False
 
     def __init__(self, in_shape: int | Sequence[int], out_shape: int | Sequence[int]) -> None:
         super().__init__()

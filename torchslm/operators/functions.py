@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from torchslm._tensors import Shape, batch_of
+from torchslm._tensors import Shape, as_complex, batch_of, in_field
 from torchslm.operators.base import LinearOperator
 from torchslm.operators.tracing import shape_of
 
@@ -13,37 +13,71 @@ Map = Callable[[Tensor], Tensor]
 
 
 class FunctionOperator(LinearOperator):
-    """Wraps a linear function and its adjoint, and a fast `normal` if there is one.
+    """Wraps a linear function, its adjoint, and a fast `normal` if there is one.
 
-    The functions take any leading batch axes. With ``batched=False`` they take one item, and are
-    called in a loop.
+    Without an `adjoint`, autograd finds it, at the cost of one more forward product each time. The
+    functions take any leading batch axes. With ``batched=False`` they take one item, and are called
+    in a loop.
 
-    >>> reverse = FunctionOperator(torch.flipud, torch.flipud, 3, 3, batched=False)
-    >>> reverse(torch.tensor([[1.0, 2.0, 3.0]]))
-    tensor([[3., 2., 1.]])
+    >>> running_sum = FunctionOperator(lambda x: x.cumsum(-1), in_shape=3, out_shape=3)
+    >>> running_sum.adjoint(torch.tensor([1.0, 2.0, 3.0]))
+    tensor([6., 5., 3.])
     """
+
+    _wraps_foreign_code = True
 
     def __init__(
         self,
         forward: Map,
-        adjoint: Map,
-        in_shape: int | Sequence[int],
-        out_shape: int | Sequence[int],
+        adjoint: Map | None = None,
+        in_shape: int | Sequence[int] | None = None,
+        out_shape: int | Sequence[int] | None = None,
         *,
         normal: Map | None = None,
         batched: bool = True,
     ) -> None:
+        if not (callable(forward) and (adjoint is None or callable(adjoint))):
+            raise TypeError("forward must be a function, and adjoint a function or None")
+        if in_shape is None or out_shape is None:
+            raise TypeError("FunctionOperator needs an in_shape and an out_shape")
         super().__init__(in_shape, out_shape)
-        if not (callable(forward) and callable(adjoint)):
-            raise TypeError("forward and adjoint must be functions")
         self._forward, self._adjoint, self._normal = forward, adjoint, normal
         self._batched = batched
+
+    def extra_repr(self) -> str:
+        name = getattr(self._forward, "__name__", type(self._forward).__name__)
+        return f"{name}, {super().extra_repr()}"
 
     def forward(self, x: Tensor) -> Tensor:
         return self._call("forward", self._forward, x, self.in_shape, self.out_shape)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return self._call("adjoint", self._adjoint, y, self.out_shape, self.in_shape)
+        if self._adjoint is not None:
+            return self._call("adjoint", self._adjoint, y, self.out_shape, self.in_shape)
+        self._check_output(y)
+        try:
+            return self._pull_back(y, y.dtype)
+        except (RuntimeError, TypeError):
+            pass
+        # A function such as `rfft` gives complex values, but takes only real ones.
+        try:
+            return self._pull_back(y, y.dtype.to_real())
+        except RuntimeError as error:
+            raise ValueError(
+                f"autograd cannot find the adjoint of FunctionOperator({self.extra_repr()}); "
+                f"pass one. It failed with: {error}"
+            ) from error
+
+    def _pull_back(self, y: Tensor, dtype: torch.dtype) -> Tensor:
+        """The gradient of Re⟨forward(x), y⟩ for an x of `dtype`."""
+        # In inference mode, torch 2.9 gives zero for every derivative.
+        has_graph = torch.is_grad_enabled()
+        with torch.inference_mode(False), torch.set_grad_enabled(has_graph):
+            x = y.new_zeros(*batch_of(y, len(self.out_shape)), *self.in_shape, dtype=dtype)
+            image, pull_back, *_ = torch.func.vjp(self.forward, x)
+            if image.is_complex() and not y.is_complex():
+                return self.adjoint(as_complex(y))
+            return pull_back(in_field(y, image.dtype).clone())[0]
 
     def normal(self, x: Tensor) -> Tensor:
         if self._normal is None:

@@ -6,12 +6,14 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
+import scipy.sparse.linalg
 import torch
 from torch import Tensor
 
 from torchslm._checks import require_finite
 from torchslm._tensors import abs2, as_tensor, flatten, like
 from torchslm.operators.base import LinearOperator
+from torchslm.operators.scipy_operator import SciPyOperator
 from torchslm.operators.sparse import SparsePattern
 
 
@@ -19,6 +21,7 @@ class Matrix(LinearOperator):
     """Multiplication by a matrix: dense, torch sparse or SciPy sparse, real or complex.
 
     `in_shape` and `out_shape` say how the columns and the rows are laid out; they default to flat.
+    `intercept` adds a last column of ones. A SciPy `LinearOperator` is taken too, and stays one.
 
     >>> Matrix(torch.tensor([[1.0, 2.0]]))(torch.ones(3, 2)).shape
     torch.Size([3, 1])
@@ -27,17 +30,26 @@ class Matrix(LinearOperator):
     values: Tensor
     pattern: SparsePattern | None
 
+    def __new__(cls, matrix: Any = None, *others: Any, **options: Any) -> Any:
+        if cls is Matrix and isinstance(matrix, scipy.sparse.linalg.LinearOperator):
+            if options.pop("intercept", False):
+                raise ValueError("a SciPy LinearOperator must supply an intercept's column itself")
+            return SciPyOperator(matrix, *others, **options)
+        return super().__new__(cls)
+
     def __init__(
         self,
         matrix: Any,
         *,
         in_shape: Sequence[int] | None = None,
         out_shape: Sequence[int] | None = None,
+        intercept: bool = False,
     ) -> None:
         if not scipy.sparse.issparse(matrix):
             matrix = as_tensor(matrix)
         if matrix.ndim != 2:
             raise ValueError(f"a matrix has two axes, got shape {tuple(matrix.shape)}")
+        matrix = _with_ones(matrix) if intercept else matrix
         rows, columns = matrix.shape
         super().__init__(in_shape or columns, out_shape or rows)
         if (math.prod(self.out_shape), math.prod(self.in_shape)) != (rows, columns):
@@ -68,6 +80,17 @@ class Matrix(LinearOperator):
             return self.pattern.multiply(values, x, transpose=transpose)
         dtype = torch.promote_types(values.dtype, x.dtype)
         return x.to(dtype) @ (values if transpose else values.mT).to(dtype)
+
+
+def _with_ones(matrix: Any) -> Any:
+    if scipy.sparse.issparse(matrix):
+        return scipy.sparse.hstack([matrix, np.ones((matrix.shape[0], 1), matrix.dtype)])
+    if isinstance(matrix, torch.nn.Parameter):
+        raise ValueError("a Parameter is kept as it is, so give it the intercept's column yourself")
+    ones = torch.ones(len(matrix), 1, dtype=matrix.dtype, device=matrix.device)
+    if matrix.layout != torch.strided:
+        matrix, ones = matrix.to_sparse_coo(), ones.to_sparse_coo()
+    return torch.cat([matrix, ones], 1)
 
 
 def _entries(matrix: Any) -> tuple[Tensor | None, Tensor]:

@@ -6,12 +6,16 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
+import torch
 from torch import Tensor
 
 from torchslm._checks import as_shape, count, require_finite
-from torchslm._tensors import Shape, as_tensor
+from torchslm._tensors import Shape, as_tensor, like
 from torchslm.operators.base import LinearOperator
 from torchslm.operators.matrix import Matrix
+
+# Radians, for the central difference that differentiates the matrix.
+_STEP = 1e-6
 
 
 class Radon(Matrix):
@@ -22,19 +26,68 @@ class Radon(Matrix):
     column·cos θ + row·sin θ, so θ = 0 sums down the columns. By default the detectors span the
     image's diagonal. The matrix takes about 60 bytes for each pixel and angle.
 
-    >>> import torch
+    Angles that require a gradient get one, and the matrix is built anew whenever they have moved.
+
     >>> Radon((2, 3), [0.0], detectors=3)(torch.ones(2, 3))
     tensor([[2., 2., 2.]])
     """
 
+    angles: Tensor
+    # For learnable angles: the matrix and its derivative, each with the angles that it is for.
+    _built: dict[bool, Any] | None = None
+
     def __init__(self, shape: Sequence[int], angles: Any, *, detectors: int | None = None) -> None:
-        shape, angles = as_shape(shape), as_tensor(angles).detach()
+        shape, angles = as_shape(shape), as_tensor(angles)
         if len(shape) != 2 or angles.ndim != 1 or len(angles) == 0:
             raise ValueError("Radon needs a 2-D shape and a flat list of one or more angles")
         require_finite(angles, "angles")
         size = math.ceil(math.hypot(*shape)) if detectors is None else count(detectors, "detectors")
-        matrix = scipy.sparse.vstack([_projection(shape, a, size) for a in angles.tolist()])
-        super().__init__(matrix, in_shape=shape, out_shape=(len(angles), size))
+        if angles.requires_grad or isinstance(angles, torch.nn.Parameter):
+            LinearOperator.__init__(self, shape, (len(angles), size))
+            self._store("angles", angles)
+            self._built = {}
+        else:
+            matrix = _projections(shape, angles.tolist(), size)
+            super().__init__(matrix, in_shape=shape, out_shape=(len(angles), size))
+
+    def __getattr__(self, name: str) -> Any:
+        if name in ("values", "pattern") and self._built is not None:
+            return getattr(self._present(derivative=False), name)
+        return super().__getattr__(name)
+
+    def forward(self, x: Tensor) -> Tensor:
+        if not self._has_graph:
+            return super().forward(x)
+        return super().forward(x) + self._turn(x) * self._present(derivative=True)(x)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        if not self._has_graph:
+            return super().adjoint(y)
+        return super().adjoint(y) + self._present(derivative=True).adjoint(self._turn(y) * y)
+
+    @property
+    def _has_graph(self) -> bool:
+        return self._built is not None and self.angles.requires_grad and torch.is_grad_enabled()
+
+    def _turn(self, reference: Tensor) -> Tensor:
+        """Zero for each projection, with the gradient of its angle."""
+        return like(self.angles - self.angles.detach(), reference)[:, None]
+
+    def _present(self, *, derivative: bool) -> Matrix:
+        """The matrix at the present angles, or the derivative of each of its rows in its angle."""
+        assert self._built is not None
+        angles, device, size = self.angles.tolist(), self.angles.device, self.out_shape[1]
+        if self._built.get(derivative, [None])[0] != (angles, device):
+            require_finite(self.angles, "angles")
+            steps = [(_STEP, 0.5 / _STEP), (-_STEP, -0.5 / _STEP)] if derivative else [(0, 1)]
+            matrix = sum(
+                weight * _projections(self.in_shape, [a + step for a in angles], size)
+                for step, weight in steps
+            )
+            with torch.inference_mode(False):
+                built = Matrix(matrix, in_shape=self.in_shape, out_shape=self.out_shape).to(device)
+            self._built[derivative] = (angles, device), built
+        return self._built[derivative][1]
 
     def _normal_diagonal(self, weight: Tensor) -> Tensor | None:
         """Withheld, since a circulant preconditioner suits tomography far better."""
@@ -42,6 +95,8 @@ class Radon(Matrix):
 
     def _masked(self, mask: Tensor) -> LinearOperator | None:
         """Drop the masked rays from the matrix, so that products pay only for the others."""
+        if self._built is not None:
+            return None
         assert self.pattern is not None
         arrays = (self.values, self.pattern.columns, self.pattern.row_starts)
         values, columns, starts = (array.detach().cpu().numpy() for array in arrays)
@@ -51,6 +106,10 @@ class Radon(Matrix):
         masked = Radon.__new__(Radon)
         Matrix.__init__(masked, keep @ matrix, in_shape=self.in_shape, out_shape=self.out_shape)
         return masked.to(self.values.device)
+
+
+def _projections(shape: Shape, angles: list[float], detectors: int) -> Any:
+    return scipy.sparse.vstack([_projection(shape, angle, detectors) for angle in angles])
 
 
 def _projection(shape: Shape, angle: float, detectors: int) -> Any:

@@ -14,7 +14,7 @@ from torchslm._tensors import as_tensor, batch_of, like, seeded
 from torchslm.callbacks import Iteration, Step
 from torchslm.model.block import Block
 from torchslm.model.problem import Problem
-from torchslm.model.term import require_operator
+from torchslm.model.term import as_operator
 from torchslm.operators import LinearOperator, Matrix, Real
 from torchslm.potentials.bounds import Width
 from torchslm.solvers.gradients.posterior import log_partition_change
@@ -94,7 +94,7 @@ class Posterior(Prediction):
         variance is exact if the operator has no more rows than the estimator has draws or Lanczos
         steps. Otherwise it has the estimator's error.
         """
-        require_operator(operator, "the operator to predict")
+        operator = as_operator(operator, "the operator to predict")
         mean = operator(self.mean)
         if batch_of(mean, len(operator.out_shape)) != self.converged_items.shape:
             raise ValueError("the operator to predict has batch axes that the posterior lacks")

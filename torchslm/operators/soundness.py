@@ -1,0 +1,120 @@
+"""A quick check of operators whose code is not ours, before a solver relies on them."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchslm._tensors import Shape, batch_of, in_field, inner, like, seeded, white_noise
+from torchslm.operators.base import LinearOperator
+
+_PROBES = 3
+# Far above rounding, even in TF32, and far below the effect of a wrong boundary or factor.
+_TOLERANCE = 5e-3
+_OURS = ("torchslm.operators.", "torchslm.nn.", "torchslm.mri.")
+
+
+def require_sound(operator: LinearOperator, reference: Tensor) -> None:
+    """Raise if any foreign part of `operator` has a wrong adjoint, or mixes the items of a batch.
+
+    Inputs have the type of `reference`. Each part is tried once, on the type that reaches it.
+    """
+    parts = [part for part in operator.modules() if _is_unchecked(part)]
+    if not parts:
+        return
+    zero = reference.new_zeros(operator.in_shape)
+    inputs: dict[torch.nn.Module, Tensor] = {}
+
+    def note(part: torch.nn.Module, arguments: tuple[Tensor, ...]) -> None:
+        inputs.setdefault(part, arguments[0])
+
+    with torch.no_grad():
+        hooks = [part.register_forward_pre_hook(note) for part in parts]
+        try:
+            operator.adjoint(operator(zero))
+        finally:
+            for hook in hooks:
+                hook.remove()
+        # The innermost first, since its fault would be blamed on all that hold it.
+        for part in reversed(parts):
+            if isinstance(part, LinearOperator) and part in inputs:
+                fault = first_fault(part, inputs[part].new_zeros(()), _TOLERANCE)
+                if fault:
+                    raise ValueError(f"{describe(part)} {fault}; see torchslm.testing")
+                part._is_checked = True
+
+
+def _is_unchecked(part: torch.nn.Module) -> bool:
+    if not isinstance(part, LinearOperator) or part._is_checked:
+        return False
+    return part._wraps_foreign_code or not type(part).__module__.startswith(_OURS)
+
+
+def describe(operator: LinearOperator) -> str:
+    return f"{type(operator).__name__}({operator.extra_repr()})"
+
+
+def first_fault(operator: LinearOperator, reference: Tensor, tol: float) -> str | None:
+    """What is wrong with `operator` on inputs of the type of `reference`, as a predicate."""
+    source, target, generator = operator.in_shape, operator.out_shape, seeded(0)
+    response = operator(reference.new_zeros(source))
+    own = batch_of(response, len(target))
+    if response.shape[len(own) :] != target:
+        return f"returns shape {tuple(response.shape)}, which does not end in its out_shape"
+    if bool((response != 0).any()):
+        return "is not linear: it does not map zero to zero. Give a constant as a term's offset"
+    x = white_noise((_PROBES, *own, *source), reference, generator)
+    y = white_noise((_PROBES, *own, *target), response, generator)
+    maps = [("forward", operator, x, target), ("adjoint", operator.adjoint, y, source)]
+    results = []
+    for name, function, value, shape in [*maps, ("normal", operator.normal, x, source)]:
+        result = _on_batch(function, value, (_PROBES, *own, *shape), tol)
+        if isinstance(result, str):
+            return f"{result} in its {name} map"
+        results.append(like(result, x))
+    image, back, normal = results
+
+    there, here = (
+        inner(image, like(y, x), len(target)),
+        inner(x, in_field(back, x.dtype), len(source)),
+    )
+    # Either product is about as large as the norm of its result, or as near to it as chance has it.
+    if not (there - here).norm() <= tol * image.norm().maximum(back.norm()):
+        factor = float((here * there).sum() / there.square().sum())
+        is_factor = bool((here - factor * there).norm() <= tol * here.norm())
+        hint = (
+            f"is {factor:.4g} times the true one" if is_factor else "is not that of its forward map"
+        )
+        return f"has an adjoint that {hint}: Re⟨Ax, y⟩ must equal Re⟨x, Aᴴy⟩"
+    if not agree(in_field(normal, x.dtype), in_field(operator.adjoint(image), x.dtype), tol):
+        return "has a normal map that is not adjoint(forward(x))"
+    return None
+
+
+def _on_batch(
+    function: Callable[[Tensor], Tensor], x: Tensor, shape: Shape, tol: float
+) -> Tensor | str:
+    """`function` of the batch `x`, which must have this `shape`; or what went wrong."""
+    given = x.clone()
+    try:
+        result = function(given)
+    except (RuntimeError, IndexError) as error:
+        return f"fails on leading batch axes ({error})"
+    if result.shape != shape:
+        return f"returns shape {tuple(result.shape)} for a batch where {shape} was due"
+    if not torch.equal(given, x):
+        return "overwrites its input"
+    if not bool(result.isfinite().all()):
+        return "gives NaN or infinite values"
+    # Some operators return a buffer of their own, which the next call would overwrite.
+    result = result.clone()
+    if not agree(function(x[0]), result[0], tol):
+        return "mixes the items of a batch, which lie on leading axes,"
+    return result
+
+
+def agree(found: Tensor, expected: Tensor, tol: float) -> bool:
+    """Whether two tensors have one shape, and the same values to a relative `tol`."""
+    return found.shape == expected.shape and bool(
+        (found - expected).norm() <= tol * expected.norm()
+    )
