@@ -18,8 +18,10 @@ from torchslm.mri.sampling.doubt.spectrum import Spectrum, of_rings, sample_powe
 
 _POINTS = 4096
 _COILS = 4
-# Distances are in steps of the grid. Correlations are taken to end at the second.
-_CENTRE, _FARTHEST = 4, 16
+# The radius of the centre, which all readouts cross. Distances are in steps of the grid.
+_CENTRE = 4
+# Correlations are cut off here: what many far readouts explain is not independent.
+_FARTHEST = 4
 _MOST_EXPLAINED = 0.99
 # A readout's power speaks for points within about this angle of it, in radians.
 _SECTOR = 0.15
