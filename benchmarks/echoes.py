@@ -1,4 +1,4 @@
-"""Joint against separate reconstructions of a real chest's four echoes, as Markdown."""
+"""A real chest's echoes, joint and separate, and a scan with a separate reference, as Markdown."""
 
 from argparse import ArgumentParser
 from statistics import mean
@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from benchmarks import cases, scans
-from benchmarks.accuracy import Columns, Row, print_table, tissue
+from benchmarks.accuracy import Columns, Row, coverage, print_table, tissue
 from torchslm import mri
 
 COLUMNS: Columns = {
@@ -17,6 +17,11 @@ COLUMNS: Columns = {
     "worst echo": ("+.2f", "gain", min),
     "90% intervals cover": (".0f", "coverage", mean),
     "lowest": (".0f", "coverage", min),
+}
+REFERENCE: Columns = {
+    "error": (".3f", "error", mean),
+    "with the centre in the scan": (".3f", "with centre", mean),
+    "90% intervals cover": (".0f", "coverage", mean),
 }
 
 
@@ -44,6 +49,16 @@ def measure(images: Tensor, lines: Tensor, prior: str) -> list[Row]:
     return [{name: float(x[echo]) for name, x in columns.items()} for echo in range(len(truth))]
 
 
+def with_reference(kspace: Tensor, rate: int) -> Row:
+    """Every `rate`-th line and no centre. The reference is the scan's own 24 central lines."""
+    places, truth = torch.arange(kspace.shape[-1]), scans.truth(kspace)
+    lines, centre = places % rate == 1, (places - len(places) // 2 + 0.5).abs() < 12
+    result = mri.reconstruct(kspace, lines, reference=kspace * centre)
+    usual = mri.reconstruct(kspace, lines | centre, uncertainty=False)
+    errors = {"error": mri.error(result.image, truth), "with centre": mri.error(usual.image, truth)}
+    return {name: float(x) for name, x in errors.items()} | {"coverage": coverage(result, truth)}
+
+
 def main() -> None:
     parser = ArgumentParser(description=__doc__)
     parser.add_argument("--part", choices=cases.PARTS, default="report")
@@ -58,6 +73,9 @@ def main() -> None:
     unlike = torch.stack([x.flip(a) for x, a in zip(images, ([], [0], [1], [0, 1]), strict=True)])
     groups["unlike frames"] = measure(unlike, usual, arguments.prior)
     print_table(groups, COLUMNS)
+    name = "head, 4 coils" if arguments.part == "tune" else "head, 16 coils"
+    kspace = cases.real_scans(arguments.part)[name]
+    print_table({f"{name}, {r}×": [with_reference(kspace, r)] for r in (2, 3, 4)}, REFERENCE)
 
 
 if __name__ == "__main__":

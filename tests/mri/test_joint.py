@@ -8,7 +8,7 @@ import pytest
 import torch
 
 from tests.helpers import centred_fft, close, coil_maps, phantom, randn, real_matrix
-from torchslm import Term, io, mri
+from torchslm import Term, io, mri, nn
 from torchslm.mri.data.joint import joint_model
 from torchslm.operators import NUFFT, Differences, Fourier, Identity
 from torchslm.operators.frames import Frames
@@ -49,6 +49,17 @@ KSPACE = noisy(centred_fft(IMAGES))[:, None]
 @pytest.mark.parametrize("prior", ["auto", "windows", lambda x: x, lambda x, sigma: x])
 def test_each_frame_fills_the_gaps_of_the_others(prior):
     assert gain(KSPACE, masks(32), IMAGES, prior=prior) > 2
+
+
+def test_a_frame_of_noise_alone_does_not_spoil_the_others():
+    options = JOINT | {"prior": "windows", "uncertainty": False}
+    kspace = torch.cat([KSPACE, noisy(0 * KSPACE[:1]).flip(-1)])
+    alone, beside = (mri.reconstruct(k, masks(32, len(k)), **options) for k in (KSPACE, kspace))
+    assert mri.error(beside.image[:3], IMAGES).mean() < 1.1 * mri.error(alone.image, IMAGES).mean()
+
+
+def test_a_layer_with_filters_gets_groups_too():
+    assert gain(KSPACE, masks(32), IMAGES, prior=nn.Reconstruction(nn.FilterPrior(3))) > 0.5
 
 
 def test_a_long_series_gains_too():

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchslm._tensors import Shape, add_all, like, per_item, total
 from torchslm.callbacks import Callback
-from torchslm.model import SparseLinearModel, Term
+from torchslm.model import Term
 from torchslm.mri.data.calibrated import Calibrated
 from torchslm.mri.priors.base import Guess, Prior
 from torchslm.mri.priors.consistency import Consistency
@@ -55,8 +55,7 @@ class PosteriorMean(Prior):
 
         offset = None if centre is None else centre * scan.phase.conj()
         terms = [_adapted(t, s, offset, local) for t, s in zip(terms, scales, strict=True)]
-        noise = per_item(scan.noise_std * like(self.noise_factor, one), 1 + len(scan.samples))
-        posterior = self.solver(SparseLinearModel(turned.encoding, terms, noise), scan.y)
+        posterior = self.solver(turned.model(terms, like(self.noise_factor, one)), scan.y)
         # The magnitude takes about half of a complex variance. A local mean steadies few draws.
         variance = smooth(posterior.variance / 2, 1.0, ndim)
         if centre is not None:

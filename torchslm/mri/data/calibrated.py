@@ -76,8 +76,8 @@ class Calibrated(Scan):
     def encoding_at(self, mask: Tensor | None) -> LinearOperator:
         return self.transform(mask) @ Coils(self.maps, ndim=self.ndim)
 
-    def model(self, terms: list[Term]) -> SparseLinearModel:
-        noise_std = per_item(self.noise_std, 1 + len(self.samples))
+    def model(self, terms: list[Term], noise_factor: Tensor | float = 1.0) -> SparseLinearModel:
+        noise_std = per_item(self.noise_std * noise_factor, 1 + len(self.samples))
         return (joint_model if self.joint else SparseLinearModel)(self.encoding, terms, noise_std)
 
     def turned(self, phase: Tensor) -> Self:

@@ -2,7 +2,8 @@
 
 A small patch holds few tissues, so its frames span few directions, whatever their contrasts. The
 aliasing of different masks does not keep to those directions. Images are ``(frames, *shape)``, each
-with a root mean square of about 1.
+with a root mean square of about 1. Each is measured against its own threshold, so that a noisy frame
+has little say.
 """
 
 import math
@@ -24,8 +25,8 @@ _MOST_FRAMES = 8
 
 def spectra(x: Tensor, frame: WindowedFourier, threshold: Tensor) -> Tensor:
     """Shrink each patch's spectrum along the principal directions of its detail across frames."""
-    turn = _relative_phase(x)
-    coefficients = frame(x * turn.conj()).movedim(0, -3).flatten(-2)
+    units = _relative_phase(x) * threshold
+    coefficients = frame(x / units).movedim(0, -3).flatten(-2)
     k = torch.fft.fftfreq(frame.size, dtype=x.real.dtype, device=x.device)
     # The lowest frequencies were measured in every frame, and must not decide the directions.
     emphasis = (k[:, None].hypot(k) + 1 / frame.size).flatten()
@@ -34,19 +35,19 @@ def spectra(x: Tensor, frame: WindowedFourier, threshold: Tensor) -> Tensor:
         detail = run * emphasis
         directions = torch.linalg.eigh(detail @ detail.mH).eigenvectors
         parts = (directions.mH @ run).unflatten(-1, (frame.size, frame.size))
-        parts = parts * gain(pooled(abs2(parts)), threshold.mean())
+        parts = parts * gain(pooled(abs2(parts)), k.new_ones(()))
         shrunk.append(directions @ parts.flatten(-2))
     coefficients = torch.cat(shrunk, -2).unflatten(-1, (frame.size, frame.size))
-    return frame.adjoint(coefficients.movedim(-3, 0)) * turn
+    return frame.adjoint(coefficients.movedim(-3, 0)) * units
 
 
 def magnitudes(x: Tensor, frame: WindowedFourier, threshold: Tensor) -> Tensor:
     """Shrink the singular values of each patch's magnitudes, which agree where phases do not."""
-    size = safe_abs(x)
+    size = safe_abs(x) / threshold
     shrunk = []
     for run in _runs(frame._patches(size).movedim(0, -3).flatten(-2)):
         energies, directions = torch.linalg.eigh(run @ run.mT / frame.size**2)
-        kept = directions * gain(energies, threshold.mean())[..., None, :]
+        kept = directions * gain(energies, size.new_ones(()))[..., None, :]
         shrunk.append(kept @ (directions.mT @ run))
     patches = torch.cat(shrunk, -2).unflatten(-1, (frame.size, frame.size)).movedim(-3, 0)
     return x * (frame._joined(patches) / size)
