@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -101,7 +102,8 @@ def batch_over(value: Tensor, shape: Shape, name: str) -> Shape:
 
 def common_batch(batches: dict[str, Shape]) -> Shape:
     try:
-        return tuple(torch.broadcast_shapes(*batches.values()))
-    except RuntimeError:
+        # Torch's function of this name imports SymPy, which takes half a second.
+        return np.broadcast_shapes(*batches.values())
+    except ValueError:
         listed = ", ".join(f"{name} {batch}" for name, batch in batches.items() if batch)
         raise ValueError(f"the batch shapes do not broadcast: {listed}") from None

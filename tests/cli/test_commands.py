@@ -42,6 +42,20 @@ def test_reconstruct_equals_the_library_call(folder):
         float(mri.error(expected.image, mri.to_image(KSPACE))), 1e-3
     )
     assert set(summary["error_by_lines"]) >= {"this mask", "low-pass", "variable density"}
+    low_pass = mri.reconstruct(KSPACE, mri.masks.low_pass(20, int(MASK.sum())), uncertainty=False)
+    for name, result in {"this mask": expected, "low-pass": low_pass}.items():
+        (error,) = summary["error_by_lines"][name].values()
+        assert error == pytest.approx(float(mri.error(result.image, mri.to_image(KSPACE))), 1e-3)
+
+
+@pytest.mark.slow
+def test_reconstruct_imports_no_slow_library_that_it_does_not_use():
+    script = "import sys, torchslm.cli; torchslm.cli.main(); print(*sys.modules)"
+    command = [sys.executable, "-c", script, *"reconstruct k.npy --mask m.npy --out out".split()]
+    loaded = set(subprocess.run(command, capture_output=True, text=True, check=True).stdout.split())
+    assert "torchslm.cli.reconstruct" in loaded
+    slow = "torchvision torch._dynamo pytorch_wavelets scipy.optimize scipy.ndimage sympy"
+    assert not loaded & set(slow.split())
 
 
 def test_a_mat_stack_with_zeros_for_a_mask(folder):

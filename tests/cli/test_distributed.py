@@ -14,8 +14,6 @@ SCRIPT = """
 import os, sys
 import numpy as np, torch
 from torchslm import cli, mri
-# Imported after the group is made, torchvision would keep it alive, and gloo may abort at exit.
-import torchvision
 
 torch.distributed.init_process_group("gloo")
 for command in sys.argv[1:]:

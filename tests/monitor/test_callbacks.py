@@ -6,10 +6,12 @@ import torch
 from PIL import Image
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from torch.utils.tensorboard import SummaryWriter
+from torchvision.utils import make_grid
 
 from tests.helpers import imaging, line_mask, noisy_kspace, phantom, regression
 from torchslm import MAP, DoubleLoop, mri
 from torchslm.monitor import ProgressBar, TensorBoard
+from torchslm.monitor.tensorboard import _grid
 from torchslm.variances import Sampling
 
 
@@ -102,3 +104,10 @@ def test_a_stack_with_unlike_masks_logs_no_wrong_error(tmp_path):
     found = events(tmp_path)
     assert "estimate/error" not in found.Tags()["scalars"]
     assert found.Scalars("result/error")[0].value < 0.3
+
+
+@pytest.mark.parametrize("count", [1, 3, 6])
+def test_a_batchs_pictures_are_laid_out_as_torchvision_does(count):
+    pictures = torch.randn(count, 5, 7, generator=torch.Generator().manual_seed(0))
+    expected = make_grid(pictures[:, None], nrow=4, normalize=True, scale_each=True)
+    torch.testing.assert_close(_grid(pictures), expected[0])

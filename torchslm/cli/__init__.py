@@ -1,5 +1,7 @@
 """The ``torchslm`` command. Its flags are public; its Python names are not."""
 
+import gc
+import importlib
 import os
 import signal
 import sys
@@ -10,6 +12,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from torchslm.cli.arguments import parser
+from torchslm.cli.worker import working_on
 
 _RESUME = "earlier results are whole, and the same command goes on from its checkpoints"
 
@@ -20,13 +23,12 @@ class _Terminated(BaseException):
 
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = parser().parse_args(argv)
+    if argv is None:
+        # The process is ours. Collections, and the exit, then skip all that torch's import made.
+        gc.freeze()
     try:
-        # Imported late, so that --help and usage errors need not wait for plotting libraries.
-        from torchslm.cli import demo, design, info, reconstruct, sequence, train
-        from torchslm.cli.worker import working_on
-
-        commands = (demo, design, info, reconstruct, sequence, train)
-        command = {each.__name__.rpartition(".")[2]: each for each in commands}[arguments.command]
+        # Imported late, so that a command waits only for the libraries that it uses.
+        command = importlib.import_module(f"{__name__}.{arguments.command}")
         with _plain_messages(), working_on(arguments.device) as worker:
             command.run(arguments, worker)
     except (ValueError, OSError, ImportError) as error:

@@ -28,35 +28,32 @@ def design_curves(
     counts = sorted({total - (total - start) * k // 8 for k in eighths})
     empty = torch.zeros_like(plan.mask).flatten()
     own = {n: empty.index_fill(0, plan.order[:n], True) for n in counts}
+    options = {"prior": prior}
     if unit == "lines":
-        return line_curves(scan, {"designed": own}, center, scan.line_axis, {"prior": prior})
+        masks = {"designed": own} | baseline_lines(scan, counts, center, scan.line_axis)
+        return error_curves(scan, masks, (-1,) if scan.line_axis == -1 else (-1, 1), options)
     plane = plan.mask.squeeze().shape
     discs = {n: mri.masks.poisson_disc(plane, n, center=center) for n in counts}
-    return _curves(
-        scan, {"designed": own, "Poisson disc": discs}, plan.mask.shape, {"prior": prior}
-    )
+    return error_curves(scan, {"designed": own, "Poisson disc": discs}, plan.mask.shape, options)
 
 
-def line_curves(
-    scan: ScanFile, own: Masks, center: int, axis: int, options: dict[str, Any]
-) -> dict[str, Curve]:
-    width, counts = scan.shape[axis], list(next(iter(own.values())))
+def baseline_lines(scan: ScanFile, counts: list[int], center: int, axis: int) -> Masks:
+    """Each standard mask along `axis`, with each of these numbers of lines."""
+    width = scan.shape[axis]
     # Like a design, a baseline spends no lines on padding.
     held = scan.kspace.ne(0) if scan.acquired is None else scan.acquired.expand_as(scan.kspace)
     places = held.any(1)[0].any(-3 - axis).nonzero()
     margin = min(int(places.min()), width - 1 - int(places.max()), (width - max(counts)) // 2)
-    baselines = {
+    return {
         name: {n: pad(make(width - 2 * margin, n, center), (margin, margin)) for n in counts}
         for name, make in BASELINES.items()
     }
-    return _curves(scan, own | baselines, (width,) if axis == -1 else (width, 1), options)
 
 
-def _curves(
+def error_curves(
     scan: ScanFile, masks: Masks, shape: tuple[int, ...], options: dict[str, Any]
 ) -> dict[str, Curve]:
-    truth, volume = fully_sampled_image(scan), len(scan.shape) == 3
-    assert truth is not None
+    """The error of one fully sampled slice under each mask, which is first given `shape`."""
     curves: dict[str, Curve] = {name: {} for name in masks}
     with progress("baselines", sum(map(len, masks.values())), "masks") as bar:
         for name, family in masks.items():
@@ -68,7 +65,14 @@ def _curves(
                 except ValueError:
                     # A baseline can miss the centre that coil maps need. It then has no point.
                     continue
-                error = float(mri.error(scan.crop(image), scan.crop(truth), volume=volume))
+                error = slice_error(scan, image)
                 if math.isfinite(error):
                     curves[name][count] = error
     return curves
+
+
+def slice_error(scan: ScanFile, image: Tensor) -> float:
+    """The relative error of an image of one fully sampled slice, within the scan's crop."""
+    truth = fully_sampled_image(scan)
+    assert truth is not None
+    return float(mri.error(scan.crop(image), scan.crop(truth), volume=len(scan.shape) == 3))

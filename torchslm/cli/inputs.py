@@ -8,7 +8,6 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from matplotlib.cbook import get_sample_data
 from torch import Tensor
 from torch import distributed as dist
 
@@ -96,6 +95,8 @@ def demo(device: torch.device) -> ScanFile:
 
 def demo_kspace() -> Tensor:
     """The real MR slice that matplotlib ships, with a simulated phase and simulated noise."""
+    from matplotlib.cbook import get_sample_data
+
     with gzip.open(str(get_sample_data("s1045.ima.gz", asfileobj=False))) as file:
         magnitude = np.frombuffer(file.read(), ">u2").reshape(256, 256)
     return simulate_kspace(as_tensor(magnitude).float())[None, None]

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchslm import mri
 from torchslm.cli import inputs
-from torchslm.cli.comparison import line_curves
+from torchslm.cli.comparison import baseline_lines, error_curves, slice_error
 from torchslm.cli.outputs import Folder
 from torchslm.cli.views import fully_sampled_image, middle_image, one_slice, report
 from torchslm.cli.worker import Worker
@@ -18,6 +18,8 @@ from torchslm.io.scan_file import grouped, has_frames, merged, stack_of
 from torchslm.monitor.report import Curve
 from torchslm.mri.priors import as_prior
 from torchslm.mri.sampling.masks import central_lines
+
+_OWN = "this mask"
 
 
 def run(arguments: Namespace, worker: Worker) -> None:
@@ -41,7 +43,9 @@ def run(arguments: Namespace, worker: Worker) -> None:
     shown, curves = middle_image(scan), {}
     # Baselines are solved one frame at a time, which would be no fair comparison.
     if truth is not None and not arguments.joint:
-        curves = _beside_baselines(one_slice(scan, shown), options)
+        # A frame shares its calibration with the others, and so is solved again by itself.
+        solved = None if has_frames(scan) else result.image.reshape(truth.shape)[shown]
+        curves = _beside_baselines(one_slice(scan, shown), solved, options)
     page = report(arguments.input.name, scan, result, truth, shown, curves, "lines")
     folder.finish(page, {"command": "reconstruct", **summary, "error_by_lines": curves})
 
@@ -76,8 +80,13 @@ def reconstruct(
     }
 
 
-def _beside_baselines(scan: ScanFile, options: dict[str, Any]) -> dict[str, Curve]:
-    """For a mask of lines: its error, and that of the baselines with as many."""
+def _beside_baselines(
+    scan: ScanFile, solved: Tensor | None, options: dict[str, Any]
+) -> dict[str, Curve]:
+    """For a mask of lines: its error, and that of the baselines with as many.
+
+    `solved` is the slice's image under its own mask, if that is known already.
+    """
     if len(scan.shape) == 3 or scan.mask is None or not bool(scan.kspace.any()):
         return {}
     mask = scan.mask.expand_as(scan.kspace)[0, 0]
@@ -85,6 +94,10 @@ def _beside_baselines(scan: ScanFile, options: dict[str, Any]) -> dict[str, Curv
     for axis in (-1, -2):
         lines = mask.any(-3 - axis)
         if mask.equal(lines.unsqueeze(-3 - axis) & acquired) and not mask.equal(acquired):
-            own = {"this mask": {int(lines.sum()): lines}}
-            return line_curves(scan, own, central_lines(lines), axis, options)
+            count, shape = int(lines.sum()), (-1,) if axis == -1 else (-1, 1)
+            masks = baseline_lines(scan, [count], central_lines(lines), axis)
+            if solved is None:
+                return error_curves(scan, {_OWN: {count: lines}} | masks, shape, options)
+            own = {_OWN: {count: slice_error(scan, solved[None])}}
+            return own | error_curves(scan, masks, shape, options)
     return {}

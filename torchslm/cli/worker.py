@@ -1,5 +1,6 @@
 """This process: its device, and its place among those that ``torchrun`` started."""
 
+import importlib
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -33,6 +34,9 @@ def working_on(name: str) -> Iterator[Worker]:
     if dist.is_initialized():
         yield Worker(device, True, dist.get_rank() == 0)
         return
+    # Optimisers import this, and with it default arguments that hold on to any group existing by
+    # then. Gloo may abort at exit if its group is still alive.
+    importlib.import_module("torch._dynamo")
     dist.init_process_group("nccl" if device.type == "cuda" else "gloo")
     try:
         yield Worker(device, True, dist.get_rank() == 0)

@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -43,7 +44,7 @@ class Centring:
         sample = _strongest_slice(kspace)
         shape = tuple(sample.shape[1:])
         every, transform = tuple(range(-len(shape), 0)), Fourier(shape)
-        peak = torch.unravel_index(peak_power(sample).argmax(), shape)
+        peak = np.unravel_index(int(peak_power(sample).argmax()), shape)
         axes = tuple(a for a in every if min(int(peak[a]), shape[a] - int(peak[a])) < shape[a] / 8)
         if not _is_peaked(sample):
             axes = ()

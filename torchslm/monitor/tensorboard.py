@@ -7,14 +7,15 @@ from typing import Any, Self
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 from torch.utils.tensorboard import SummaryWriter
-from torchvision.utils import make_grid
 
 from torchslm._tensors import as_float, like
 from torchslm.callbacks import Callback, Iteration, Round, Step
 from torchslm.mri.smoothing import smooth
 
 _MOST_IMAGES = 16
+_COLUMNS, _GAP = 4, 2
 _STRIP_HEIGHT = 64
 
 
@@ -147,9 +148,22 @@ class TensorBoard(Callback):
             self._writer.flush()
 
     def _image(self, tag: str, pictures: Tensor, step: int) -> None:
-        pictures = pictures[:_MOST_IMAGES, None].float().cpu()
-        grid = make_grid(pictures, nrow=4, normalize=True, scale_each=True)
-        self._writer.add_image(self._prefix + tag, grid, step)
+        grid = _grid(pictures[:_MOST_IMAGES].detach().float().cpu())
+        self._writer.add_image(self._prefix + tag, grid.expand(3, -1, -1), step)
+
+
+def _grid(pictures: Tensor) -> Tensor:
+    """The pictures side by side in rows, each scaled to run from 0 to 1.
+
+    torchvision's `make_grid` does the same, but takes as long to import as torch itself.
+    """
+    shifted = pictures - pictures.amin((1, 2), keepdim=True)
+    scaled = shifted / shifted.amax((1, 2), keepdim=True).clamp_min(1e-30)
+    if len(scaled) == 1:
+        return scaled[0]
+    columns = min(_COLUMNS, len(scaled))
+    cells = pad(scaled, (_GAP, 0, _GAP, 0, 0, -len(scaled) % columns)).unflatten(0, (-1, columns))
+    return pad(cells.transpose(1, 2).flatten(2).flatten(0, 1), (0, _GAP, 0, _GAP))
 
 
 def _error(estimate: Tensor, truth: Tensor) -> Tensor:

@@ -3,8 +3,8 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import scipy
 import torch
-from scipy.fft import next_fast_len
 from torch import Tensor
 
 from torchslm._checks import as_shape, require_finite
@@ -42,7 +42,8 @@ class Convolution(LinearOperator):
         self._store("kernel", kernel)
         self._axes = tuple(range(-kernel.ndim, 0))
         # What wraps round either lands in the padding or is cropped away.
-        self._period = [next_fast_len(n + k - 1) if boundary == "zero" else n for n, k in sizes]
+        padded = boundary == "zero"
+        self._period = [scipy.fft.next_fast_len(n + k - 1) if padded else n for n, k in sizes]
         self._shift = [1 - k if valid else -((k - 1) // 2) for _, k in sizes]
 
     def forward(self, x: Tensor) -> Tensor:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import scipy.sparse
+import scipy
 from torch import Tensor
 
 from torchslm._checks import as_shape, count

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 import pywt
-import scipy.sparse
+import scipy
 
 
 def analysis_matrix(low_pass: np.ndarray, size: int) -> Any:

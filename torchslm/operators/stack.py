@@ -32,7 +32,7 @@ class Stack(LinearOperator):
         for operator, output in zip(self.operators, outputs, strict=True):
             operator._check_output(output)
             parts.append(flatten(output, len(operator.out_shape)))
-        batch = torch.broadcast_shapes(*(part.shape[:-1] for part in parts))
+        batch = torch.broadcast_tensors(*(part[..., :0] for part in parts))[0].shape[:-1]
         return torch.cat([part.expand(*batch, -1) for part in parts], dim=-1)
 
     def split(self, y: Tensor) -> list[Tensor]:

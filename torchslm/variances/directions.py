@@ -1,8 +1,8 @@
 """The leading eigenvectors of a covariance."""
 
 import numpy as np
+import scipy
 import torch
-from scipy.sparse.linalg import LinearOperator, eigsh
 from torch import Tensor
 
 from torchslm._checks import count
@@ -30,7 +30,9 @@ def leading_directions(covariance: Covariance, number: int) -> tuple[Tensor, Ten
         return result.flatten().cpu().double().numpy() / unit
 
     start = white_noise((space.size,), as_tensor(0.0), seeded(0)).numpy()
-    inverse = LinearOperator((space.size, space.size), product, dtype=np.float64)
-    values, vectors = eigsh(inverse, number, v0=start, tol=space.eps**0.4)
+    inverse = scipy.sparse.linalg.LinearOperator(
+        (space.size, space.size), product, dtype=np.float64
+    )
+    values, vectors = scipy.sparse.linalg.eigsh(inverse, number, v0=start, tol=space.eps**0.4)
     values = like(as_tensor(values * unit), space.reference)
     return torch.flip(values, [0]), torch.flip(from_host(vectors.T), [0])

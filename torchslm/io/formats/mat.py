@@ -5,8 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import scipy.io
-import scipy.sparse
+import scipy
 
 from torchslm.io.contents import Contents, pick, require_size
 from torchslm.io.formats import hdf5

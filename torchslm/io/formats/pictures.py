@@ -2,20 +2,16 @@
 
 from pathlib import Path
 
-import torch
+import numpy as np
 from PIL import Image, ImageSequence
 
 from torchslm.io.contents import Contents, Conventions, only_array
 
 
 def read(path: Path, key: str | None) -> Contents:
-    # torchvision takes seconds to import, which readers of other formats need not pay.
-    from torchvision.transforms.functional import pil_to_tensor
-
     only_array(key)
     with Image.open(path, formats=["PNG", "TIFF"]) as file:
-        pages = [pil_to_tensor(_grey(page)) for page in ImageSequence.Iterator(file)]
-    array = torch.cat(pages).numpy()
+        array = np.stack([np.asarray(_grey(page)) for page in ImageSequence.Iterator(file)])
     return Contents(array, "slice,row,col", is_image=True, conventions=Conventions("a picture"))
 
 

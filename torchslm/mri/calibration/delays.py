@@ -8,8 +8,8 @@ are those that make all pairs agree best (after Rosenzweig et al., 2019).
 from dataclasses import replace
 
 import numpy as np
+import scipy
 import torch
-from scipy.optimize import least_squares
 
 from torchslm._tensors import like
 from torchslm.mri.data.scan import Scan
@@ -102,7 +102,10 @@ def _fit(samples: np.ndarray, places: np.ndarray, directions: np.ndarray) -> np.
     uneven = 0.4 * np.array([[0, 0, 0, 0, 0], [1, -1, 0, 0, 0], [0, 0, 1, 0, 0]])
     limits = (-1.5 * _LARGEST, 1.5 * _LARGEST)
     starts = best + np.concatenate([uneven, -uneven[1:]])[: 5 if samples.shape[1] < 3 else 1]
-    fits = (least_squares(disagreement, start, bounds=limits, ftol=1e-4) for start in starts)
+    fits = (
+        scipy.optimize.least_squares(disagreement, start, bounds=limits, ftol=1e-4)
+        for start in starts
+    )
     found = min(fits, key=lambda fit: fit.cost)
     before = np.square(disagreement(np.zeros(5))).sum()
     # Interpolation is not exact either, which shows in data without noise.

@@ -4,6 +4,7 @@ import math
 import warnings
 from dataclasses import replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -53,7 +54,7 @@ def _find(power: Tensor, taken: Tensor, scan: Scan) -> list[tuple[int, ...]]:
     flat |= set(contrast.flatten().topk(min(_CANDIDATES, dense.numel())).indices.tolist())
     spikes = []
     for index in flat:
-        at = tuple(map(int, torch.unravel_index(torch.tensor(index, device="cpu"), dense.shape)))
+        at = tuple(map(int, np.unravel_index(index, dense.shape)))
         if contrast[at] < _OVER_ECHO or max(abs(a - b) for a, b in zip(at, echo, strict=True)) < 2:
             continue
         window = tuple(slice(max(i - _REACH, 0), i + _REACH + 1) for i in at)
@@ -89,4 +90,4 @@ def _echo(power: Tensor) -> tuple[int, ...]:
     level = power.minimum(_largest_neighbour(power)) ** 0.5
     for axis in range(power.ndim):
         level = level + (level.roll(1, axis) + level.roll(-1, axis)) / math.sqrt(2)
-    return tuple(map(int, torch.unravel_index(level.argmax(), power.shape)))
+    return tuple(map(int, np.unravel_index(int(level.argmax()), power.shape)))

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad, pixel_shuffle, pixel_unshuffle, relu, softplus
@@ -37,7 +38,8 @@ class Network(nn.Module):
         self.image_out = _conv(fine, 16, 3)
         self.spread_out = nn.Sequential(_conv(fine + 12, 24, 3), nn.ReLU(), _conv(24, 8, 3))
         self.gains = nn.Parameter(torch.ones(_STAGES, 2, fine))
-        self.log_doubts = nn.Parameter(torch.linspace(-2.0, -3.0, _STAGES))
+        # On the meta device, where weights are loaded, `torch.linspace` would import SymPy.
+        self.log_doubts = nn.Parameter(torch.tensor(np.linspace(-2.0, -3.0, _STAGES).tolist()))
 
     def forward(
         self, data: Consistency, x: Tensor, steady: bool = False, callbacks: Sequence[Callback] = ()

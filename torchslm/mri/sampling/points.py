@@ -1,8 +1,8 @@
 """Choosing many points of a phase-encode plane in one round."""
 
 import numpy as np
+import scipy
 import torch
-from scipy.ndimage import convolve, gaussian_filter
 from torch import Tensor
 
 from torchslm._tensors import abs2, ratio
@@ -41,10 +41,10 @@ def pick(scores: Tensor, mask: Tensor, free: Tensor, correlations: Tensor, count
     near, mirrored = np.log1p(-correlations.numpy(force=True).clip(0, _MOST_REDUNDANT))
     height, width = score.shape
     opposite = np.ix_(*((2 * (size // 2) - np.arange(size)) % size for size in score.shape))
-    novelty = convolve(taken * 1.0, near, mode="constant")
-    novelty += convolve(taken[opposite] * 1.0, mirrored, mode="constant")
-    density = gaussian_filter(np.where(left, score, 0), _SMOOTHING)
-    density /= gaussian_filter(np.exp(novelty) * left, _SMOOTHING) + 1e-30
+    novelty = scipy.ndimage.convolve(taken * 1.0, near, mode="constant")
+    novelty += scipy.ndimage.convolve(taken[opposite] * 1.0, mirrored, mode="constant")
+    density = scipy.ndimage.gaussian_filter(np.where(left, score, 0), _SMOOTHING)
+    density /= scipy.ndimage.gaussian_filter(np.exp(novelty) * left, _SMOOTHING) + 1e-30
     value = np.where(left, np.log(density.clip(1e-200)) + novelty, -np.inf)
     # A margin lets each window be cut whole, also round the mirror image of the first row.
     margin = REACH + 1

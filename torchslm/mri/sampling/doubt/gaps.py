@@ -5,8 +5,8 @@ squared correlation of the model says. Readouts are taken to explain independent
 """
 
 import numpy as np
+import scipy
 import torch
-from scipy.spatial import KDTree
 from torch import Tensor
 
 from torchslm._tensors import Shape, abs2, like, ratio, seeded
@@ -39,7 +39,7 @@ class Distances:
         chosen = torch.searchsorted(shares, draws * shares[-1])
         cells = np.stack(np.unravel_index(chosen.numpy(), shape), 1) - np.array(shape) // 2
         readouts = pool.numpy(force=True).swapaxes(0, 1) * shape
-        found = np.stack([KDTree(readout).query(cells)[0] for readout in readouts], 1)
+        found = np.stack([scipy.spatial.KDTree(readout).query(cells)[0] for readout in readouts], 1)
         self.to_readouts = like(torch.from_numpy(found), pool)
         self.radius = like(radius[chosen], pool)
         self.weights = like(1 / density[chosen] / (1 / density[chosen]).sum(), pool)
