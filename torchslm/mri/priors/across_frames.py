@@ -2,8 +2,8 @@
 
 A small patch holds few tissues, so its frames span few directions, whatever their contrasts. The
 aliasing of different masks does not keep to those directions. Images are ``(frames, *shape)``, each
-with a root mean square of about 1. Each is measured against its own threshold, so that a noisy frame
-has little say.
+with a root mean square of about 1. Each is measured against its own threshold, so that a noisy
+frame has little say.
 """
 
 import math
