@@ -6,6 +6,7 @@ import torch
 from tests.helpers import centred_fft, close, coil_maps, line_mask, phantom, randn
 from torchslm import mri
 from torchslm.callbacks import Callback
+from torchslm.operators import NUFFT, Fourier
 
 SIZE = 48
 LINES = torch.arange(SIZE)
@@ -144,3 +145,25 @@ def test_callbacks_are_told_which_frames_are_being_solved():
 
     mri.reconstruct(KSPACE[:2, None], line_mask(SIZE), frames=True, callbacks=[Told()], **QUICK)
     assert told == [([0, 1], 2)]
+
+
+def test_a_cartesian_reference_serves_a_trajectory():
+    pytest.importorskip("finufft")
+    spokes = mri.trajectories.radial(SIZE, 40)
+    kspace = NUFFT((4, SIZE, SIZE), spokes)(MAPS * IMAGE).cfloat()
+    kspace += 0.004 * randn(*kspace.shape, dtype=kspace.dtype)
+    options = QUICK | {"trajectory": spokes, "shape": (SIZE, SIZE)}
+    result = mri.reconstruct(kspace, reference=REFERENCE, **options)
+    assert mri.error(result.image, IMAGE) < 0.1
+    assert agreement(result.maps) > 0.99
+
+
+def test_a_reference_serves_the_frames_of_a_volume():
+    maps, depth = coil_maps(3, 24, 24)[:, None], torch.hann_window(10)[:, None, None]
+    volume = phantom(24, 24)[0] * depth
+    kspace = Fourier((10, 24, 24))(maps * volume).cfloat().expand(2, -1, -1, -1, -1)
+    kspace = kspace + 0.002 * randn(*kspace.shape, dtype=kspace.dtype)
+    lines = torch.arange(24)
+    options = QUICK | {"reference": kspace[0] * ((lines - 12).abs() < 7), "frames": True}
+    result = mri.reconstruct(kspace, lines % 2 == 0, volume=True, **options)
+    assert mri.error(result.image, volume, volume=True).max() < 0.05

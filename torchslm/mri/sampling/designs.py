@@ -166,7 +166,9 @@ def _run(
     if not bool(pool.available[pool.mask(start)].all()):
         raise ValueError("the centre reaches beyond the measured k-space; ask for a smaller center")
     chosen = as_prior(prior, len(stack.shape), stack.trajectory is None)
-    training = Training(stack, pool, chosen, score, Processes.of(distributed), callbacks)
+    training = Training(
+        stack, pool, chosen, score, Processes.of(distributed, stack.kspace.device), callbacks
+    )
     inputs = [*vars(stack).values(), pool.axes, start, total, *chosen.fingerprint(), score]
     return rounds.run(training, pool, start, total, Checkpoints(checkpoints, inputs))
 
