@@ -10,22 +10,28 @@ __all__ = ["Callback", "Iteration", "Round", "Step"]
 
 @dataclass(frozen=True, kw_only=True)
 class Iteration:
-    """One outer iteration of `DoubleLoop`. Tensors have the batch's shape.
+    """One outer iteration of `DoubleLoop` or `EP`. Tensors have the batch's shape.
 
     The criterion is ``phi = log_det + h + data_fit + prior_fit``.
     """
 
     index: int
     phi: Tensor
+    """The criterion that `DoubleLoop` minimises."""
     log_det: Tensor
     """log|A|, found as `log_det_method` says."""
     h: Tensor
+    """The potentials' own part of the criterion, h(γ)."""
     data_fit: Tensor
     """‖y − Xu‖²/σ²."""
     prior_fit: Tensor
     """sᵀΓ⁻¹s − 2bᵀs."""
     gamma_change: Tensor
-    """The root mean square change in log γ that the new variances call for; 0 at the optimum."""
+    """What is left to converge; 0 at the solution.
+
+    For `DoubleLoop` it is the root mean square change in log γ that the new variances call for, and
+    for `EP` the mismatch of the moments.
+    """
     newton_steps: int
     cg_steps: int
     """Conjugate-gradient steps of the inner loop."""
@@ -37,12 +43,13 @@ class Iteration:
 
 @dataclass(frozen=True, kw_only=True)
 class Step:
-    """One iteration of a point estimator."""
+    """One iteration of `MAP`, `ARD`, `Gibbs` or `learn`, or of a prior's search for an image."""
 
     index: int
     residual: Tensor
     """For each item, the figure that is compared with the solver's `tol`."""
     cg_steps: int
+    """The conjugate-gradient steps that it took."""
     seconds: float
 
 
@@ -60,21 +67,25 @@ class Round:
     mask: Tensor
     """Which candidates are measured, this choice included."""
     converged: bool
+    """Whether the inference behind the scores converged."""
     seconds: float
     error: float | None = None
     """The training slices' mean error, where a Cartesian MRI design fitted them for this choice."""
     expected_error: float | None = None
-    """That of a live MRI design, after this choice."""
+    """`LiveDesign.expected_error` after this choice; None in other designs."""
 
 
 class Callback:
-    """Override the methods that you need, and pass instances as ``callbacks=[...]``."""
+    """Receives the progress of solvers and designs.
+
+    Override the methods that you need, and pass instances as ``callbacks=[...]``.
+    """
 
     def on_iteration(self, iteration: Iteration, mean: Tensor, variance: Tensor) -> None:
-        """After each outer iteration of `DoubleLoop`."""
+        """After each outer iteration of `DoubleLoop` or `EP`, with the posterior so far."""
 
     def on_step(self, step: Step, estimate: Tensor) -> None:
-        """After each iteration of a point estimator."""
+        """After each iteration that a `Step` describes, with the estimate so far."""
 
     def on_round(self, round: Round) -> None:
         """After each round of a design."""
@@ -83,7 +94,7 @@ class Callback:
         """Before the slices `indices` of a stack are solved, of `total` for this process."""
 
     def on_image(self, image: Tensor, std: Tensor | None) -> None:
-        """With what `mri.reconstruct` delivers: ``(slices, H, W)`` or ``(volumes, D, H, W)``."""
+        """With each batch of finished MRI images: ``(slices, H, W)`` or ``(volumes, D, H, W)``."""
 
     def on_end(self) -> None:
         """When a solve is over."""

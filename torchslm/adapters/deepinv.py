@@ -28,7 +28,7 @@ def to_mask(mask: Any, shape: Sequence[int]) -> Tensor:
 
 
 class Operator(LinearOperator):
-    """Linear `physics` as an operator on one item of `in_shape`.
+    """deepinv's linear `physics` as one of our operators, on one item of `in_shape`.
 
     With `is_complex`, as in MRI, deepinv's two channels are the parts of a complex number, and
     `in_shape` is ``(H, W)``. Otherwise it is ``(channels, H, W)``. `from_deepinv` converts data.
@@ -52,7 +52,7 @@ class Operator(LinearOperator):
         return self._call(self.physics.A_adjoint, y, self.out_shape, self.in_shape)
 
     def from_deepinv(self, x: Tensor) -> Tensor:
-        """A batch of deepinv's images or measurements, in our form."""
+        """A batch of deepinv's images or measurements, laid out as this operator takes them."""
         return _joined(x) if self.is_complex else x
 
     def to_deepinv(self, x: Tensor) -> Tensor:

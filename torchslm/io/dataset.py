@@ -17,7 +17,7 @@ from torchslm.mri.data.batch import Scans
 
 
 class SliceDataset(Dataset):
-    """Each slice or volume in `paths`, which `read_scan` reads with the same `options`.
+    """A torch `Dataset` of the slices or volumes in `paths`. `options` go to `read_scan`.
 
     A folder stands for the scans in it, unless it is a DICOM series. Each echo or repetition is an
     item of its own.

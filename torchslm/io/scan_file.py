@@ -15,7 +15,7 @@ from torchslm.io.contents import Conventions
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class ScanFile:
-    """A scan in this library's conventions, in single precision.
+    """A scan as `read_scan` returns it: in this library's conventions, in single precision.
 
     Its images form a stack, whose `axes` are merged into the first axis of each tensor.
     """
@@ -25,18 +25,20 @@ class ScanFile:
     mask: Tensor | None = None
     """The samples that were acquired and selected, or None where only zeros tell."""
     acquired: Tensor | None = None
-    """The same before a mask file selected from them."""
+    """The samples that were acquired, whether or not a mask file then selected them."""
     maps: Tensor | None = None
     reference: Tensor | None = None
     """A separate scan for the coil maps, ``(slices, coils, [D,] H, W)``. Frames share it."""
     noise_scan: Tensor | None = None
+    """``(coils, samples)`` of noise alone, if there is any."""
     trajectory: Tensor | None = None
+    """``(samples, readouts, 2 or 3)`` in cycles per pixel; None for a Cartesian scan."""
     shape: Shape
     """The shape of the image that the samples encode."""
     crop_shape: Shape
     """The shape of the image without oversampling."""
     axes: dict[str, int] = field(default_factory=dict)
-    """The stack's, slowest first, such as ``{"echo": 3, "slice": 20}``. None has size one."""
+    """The stack's axes longer than one, slowest first, such as ``{"echo": 3, "slice": 20}``."""
     line_axis: int = -1
     """−1 if phase-encoding lines are columns, −2 if they are rows."""
     affine: np.ndarray | None = None
@@ -59,7 +61,7 @@ class ScanFile:
 
     @property
     def arguments(self) -> dict[str, Any]:
-        """For ``mri.reconstruct(**scan.arguments)``.
+        """The keyword arguments for ``mri.reconstruct(**scan.arguments)``.
 
         With echoes or repetitions, `kspace` is ``([slices,] frames, coils, H, W)``.
         """
@@ -83,7 +85,10 @@ class ScanFile:
         return image
 
     def restore(self, image: Tensor) -> Tensor:
-        """An image or std that `arguments` gave, as ``(*axes, *crop_shape)``."""
+        """Crop an image or std that was reconstructed from `arguments`, and restore its axes.
+
+        The result is ``(*axes, *crop_shape)``.
+        """
         image = self.crop(merged(self, image, len(self.shape)))
         return self._gain * image.reshape(*stack_of(self).values(), *self.crop_shape)
 

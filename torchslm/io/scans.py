@@ -39,7 +39,19 @@ def read_scan(
 ) -> ScanFile:
     """Read k-space, or an image as its k-space, with the files that go with it.
 
-    Each option is the command line's flag of the same name; docs/formats.md describes them.
+    Each option is the commands' flag of the same name. A path may have the form ``FILE:KEY``.
+
+    Args:
+        key: the variable, measurement or kind of image, where the file has several.
+        axes: the array's axes, such as "row,col,coil", where the file does not name them.
+        image: the array is an image, not k-space.
+        mask, maps, noise_scan, trajectory: the files that hold these.
+        shape: the image's: a crop, or the grid for a trajectory.
+        line_axis: "col" or "row": what the phase-encoding lines are.
+        origin: where the image has its origin, "center" or "corner"; detected by default.
+        chopped: the axes along which every other sample is negated, such as "row".
+        trajectory_units: by default they are judged from how far the trajectory reaches.
+        fov: the image's field of view in millimetres.
     """
     if line_axis not in (None, "row", "col"):
         raise ValueError(f"line_axis must be 'row' or 'col', got {line_axis!r}")

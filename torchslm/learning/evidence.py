@@ -20,12 +20,15 @@ from torchslm.solvers.reporting import conclude, tolerance_advice
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Learned:
+    """What `learn` returns: the fitted model, and its posterior."""
+
     model: SparseLinearModel
     """A new model with the learned `noise_std` and τ. It shares the old one's operators."""
     posterior: Posterior
     factors: tuple[Tensor, ...]
     """For each term, how much narrower each of its blocks became: t(s) is now t(factor·s)."""
     converged: bool
+    """Whether both the hyperparameters and the last posterior met their tolerances."""
     history: tuple[Step, ...] = field(repr=False)
 
 
@@ -43,11 +46,12 @@ def learn(
     max_iter: int = 100,
     gibbs_steps: int = 0,
 ) -> Learned:
-    """Maximise the bound on log Z, less the log normaliser of the prior.
+    """Fit the noise level and the prior's weights τ to the data, by maximising the evidence.
 
-    Without that normaliser τ would go to zero. For one overall scale it is exact. For relative
-    weights it is the prior's own variational bound, which costs a second solve in each iteration.
-    Bernoulli terms are likelihoods, and stay as they are.
+    The evidence is the bound on log Z, less the log normaliser of the prior, without which τ would
+    go to zero. For one overall scale that normaliser is exact. For relative weights it is the
+    prior's own variational bound, which costs a second solve in each iteration. Bernoulli terms are
+    likelihoods, and stay as they are.
 
     Args:
         noise: learn one factor on `noise_std`.

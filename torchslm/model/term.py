@@ -20,8 +20,6 @@ class Term(Module):
     an integer label for each coefficient. The potential's parameters are then per group, in the
     order of the labels. A complex coefficient is always a group of its two parts.
 
-    Calling a term gives its summed penalty for each item of a batch.
-
     >>> import torch
     >>> from torchslm.operators import Identity
     >>> from torchslm.potentials import Laplace
@@ -46,6 +44,7 @@ class Term(Module):
             require_finite(self.offset, "the offset")
 
     def forward(self, u: Tensor) -> Tensor:
+        """The penalty −Σ log t(sᵢ) of `u`, for each item of a batch."""
         s = self._coefficients(u)
         if not self._grouping.trivial:
             x = self._grouping.sum(abs2(s))

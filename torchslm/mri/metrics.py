@@ -9,7 +9,10 @@ from torchslm._tensors import as_float, flatten, like
 
 
 def error(image: Any, truth: Any, *, volume: bool = False) -> Tensor:
-    """‖|image| − |truth|‖ / ‖truth‖ over the last two axes, or the last three of a `volume`."""
+    """The relative error of the magnitude, for each image.
+
+    It is ‖|image| − |truth|‖ / ‖truth‖ over the last two axes, or the last three of a `volume`.
+    """
     image, ndim = as_float(image), 3 if volume else 2
     truth = like(as_float(truth), image).abs()
     if image.shape[-ndim:] != truth.shape[-ndim:]:

@@ -17,7 +17,9 @@ PER_SLICE = ("image", "std", "noise_std", "factor", "maps", "_noise")
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Reconstruction:
-    """Images are ``(..., H, W)`` or ``(..., D, H, W)``, in the data's own units.
+    """An image with its error bars, as `reconstruct` and `assess` return it.
+
+    Images are ``(..., H, W)`` or ``(..., D, H, W)``, in the data's own units.
 
     `model`, `y` and `posterior` take far more memory than the images, so they are kept only for a
     single slice or volume, or for its frames if they are joint. For a stack they are None.
@@ -30,6 +32,7 @@ class Reconstruction:
     noise_std: Tensor
     """The noise per real component, for each slice."""
     converged: bool
+    """Whether every solve behind the image and the std met its tolerance."""
     factor: Tensor = field(repr=False)
     """image = factor · u, where u is the nearly real unknown of `model`.
 
@@ -49,9 +52,10 @@ class Reconstruction:
     """What intervals add to `std`: the noise, less what the image shares with a full scan."""
 
     def interval(self, level: float = 0.9, *, factor: float = 1.0) -> tuple[Tensor, Tensor]:
-        """Where each pixel's magnitude would lie in a fully sampled scan, noise included.
+        """Where each pixel's magnitude would lie in a fully sampled scan, as ``(low, high)``.
 
-        `factor` widens it, as `conformal_factor` finds.
+        That includes the full scan's noise. `factor` widens the interval, as `conformal_factor`
+        finds.
         """
         reach = factor * normal_quantile(level) * self._spread()
         return (self.image.abs() - reach).clamp_min(0), self.image.abs() + reach

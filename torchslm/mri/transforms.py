@@ -9,12 +9,15 @@ from torchslm.operators import Fourier
 
 
 def to_kspace(image: Any, *, volume: bool = False) -> Tensor:
-    """``fftshift(fftn(ifftshift(image), norm="ortho"))`` over the last two axes, or three."""
+    """The centred k-space of an image, over its last two axes, or the last three of a `volume`.
+
+    It is ``fftshift(fftn(ifftshift(image), norm="ortho"))``.
+    """
     image = as_float(image)
     return Fourier(image.shape[-3 if volume else -2 :])(image)
 
 
 def to_image(kspace: Any, *, volume: bool = False) -> Tensor:
-    """The inverse of `to_kspace`."""
+    """The image of centred k-space: the inverse of `to_kspace`."""
     kspace = as_float(kspace)
     return Fourier(kspace.shape[-3 if volume else -2 :]).adjoint(kspace)

@@ -21,7 +21,9 @@ from torchslm.solvers.gradients.implicit import attach
 
 
 class DataConsistency(Module):
-    """argmin ‖mask · (F(maps · u) − kspace)‖² + weight · ‖u − image‖², with a learned `weight`.
+    """The step of an unrolled network that pulls an image towards the measured k-space.
+
+    It returns argmin ‖mask · (F(maps · u) − kspace)‖² + weight · ‖u − image‖², and learns `weight`.
 
     It solves by conjugate gradients, and its backward pass is one more such solve. Layouts are
     those of `Reconstruction`.
@@ -41,6 +43,7 @@ class DataConsistency(Module):
     @uncompiled
     @full_precision()
     def forward(self, image: Any, kspace: Any, mask: Any = None, maps: Any = None) -> Tensor:
+        """The corrected image, laid out like `image`. Without `maps`, ESPIRiT finds them."""
         require_eager(self)
         pairs, nan = in_pairs(kspace), overflowed(image, maps)
         if nan is not None:

@@ -41,6 +41,7 @@ class FilterPrior(Module):
         raise TypeError("a FilterPrior belongs in a layer: pass prior=nn.Reconstruction(filters)")
 
     def forward(self, shape: Sequence[int]) -> list[Term]:
+        """The prior's terms for images of `shape`, ``(H, W)``, for use in a model."""
         kernels = self.kernels - self.kernels.mean((-2, -1), keepdim=True)
         return [Term(_FilterBank(shape, kernels), Laplace(_WEIGHT / len(kernels)))]
 

@@ -28,7 +28,7 @@ from torchslm.variances import Sampling
 
 
 class Reconstruction(Module):
-    """An image, and the std of its magnitude. Both are differentiable.
+    """MRI reconstruction as a layer: an image and the std of its magnitude, both differentiable.
 
     A `calibrated` layer gives what `mri.reconstruct` gives. It learns a log factor on the std, and
     the weights of its prior's network, if that has one.

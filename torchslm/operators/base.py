@@ -47,7 +47,7 @@ class LinearOperator(Module):
         raise NotImplementedError(f"{type(self).__name__} must define adjoint(y)")
 
     def normal(self, x: Tensor) -> Tensor:
-        """The adjoint after the forward map."""
+        """``adjoint(forward(x))``. Solvers spend most of their time here."""
         return self.adjoint(self(x))
 
     @property
@@ -89,6 +89,7 @@ class LinearOperator(Module):
         return self * -1.0
 
     def extra_repr(self) -> str:
+        """What printing the operator shows beside its name: by default, its two shapes."""
         return f"{self.in_shape} -> {self.out_shape}"
 
     def _check_input(self, x: Tensor) -> None:

@@ -33,6 +33,7 @@ class Potential(Module):
 
     def forward(self, s: Tensor) -> Tensor:
         # The floor keeps the gradient at s = 0 finite where g has a kink.
+        """The penalty −log t(s) of each element."""
         return -self.g(s.abs().square().clamp_min(torch.finfo(s.dtype).tiny))
 
     def _check(self) -> None:

@@ -59,6 +59,7 @@ class ARD:
     @torch.no_grad()
     @full_precision()
     def __call__(self, model: SparseLinearModel, y: Any) -> ARDEstimate:
+        """Solve for data `y`. Leading axes of `y` are a batch, and each item gets its own γ."""
         problem = Problem(model, y)
         if problem.likelihood is None or any(site.tilt is not None for site in problem.sites):
             raise ValueError("ARD needs a Gaussian likelihood, and takes no Bernoulli terms")

@@ -56,6 +56,7 @@ class Gibbs:
     @torch.no_grad()
     @full_precision()
     def __call__(self, model: SparseLinearModel, y: Any) -> Samples:
+        """Run the chains for data `y`, and return their draws, moments and diagnostics."""
         problem, generator = Problem(model, y, copies=self.chains), seeded(self.seed)
         require_full_rank(problem)
         space, sites = problem.space, problem.sites

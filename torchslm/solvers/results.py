@@ -32,6 +32,7 @@ class Prediction:
 
     @property
     def std(self) -> Tensor:
+        """Each element's standard deviation: the square root of `variance`."""
         return self.variance.sqrt()
 
     def interval(self, level: float = 0.9) -> tuple[Tensor, Tensor]:
@@ -51,13 +52,18 @@ def normal_quantile(level: float) -> float:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Posterior(Prediction):
-    """The Gaussian N(mean, A⁻¹) of `DoubleLoop` or `EP`. `variance` is E|u − mean|²."""
+    """The Gaussian N(mean, A⁻¹) that `DoubleLoop` or `EP` fits to the posterior of u.
+
+    It is a `Prediction` of u itself, and so has `std` and `interval`. A is the precision matrix
+    XᵀX/σ² + BᵀΓ⁻¹B, where B stacks the terms' operators and Γ holds `gamma`.
+    """
 
     gamma: tuple[Tensor, ...]
     """For each term, the width of each group's Gaussian bound, or of its factor under `EP`."""
     converged: bool
     """Whether every item met the tolerance."""
     converged_items: Tensor
+    """`converged` for each item of the batch."""
     method: str
     """How the variances were found."""
     history: tuple[Iteration, ...] = field(repr=False)
@@ -73,7 +79,7 @@ class Posterior(Prediction):
 
     @property
     def log_partition(self) -> Tensor:
-        """log Z of each item, with the potentials unnormalised.
+        """log Z of each item: the log evidence, but with the potentials unnormalised.
 
         `DoubleLoop` gives a lower bound, and `EP` an estimate.
         """
@@ -125,7 +131,10 @@ class Posterior(Prediction):
 
     @torch.no_grad()
     def directions(self, count: int) -> tuple[Tensor, Tensor]:
-        """The `count` largest variances of Re⟨v, u⟩ over orthonormal v, and those v."""
+        """The directions in which u is least certain, as ``(variances, directions)``.
+
+        They are the `count` orthonormal v with the largest variances of Re⟨v, u⟩.
+        """
         return leading_directions(self._covariance, count)
 
     @torch.no_grad()
@@ -137,7 +146,7 @@ class Posterior(Prediction):
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Estimate:
-    """A point estimate."""
+    """The point estimate that `MAP` returns."""
 
     mean: Tensor
     """The estimate. It is named as in `Posterior`, so that solvers can stand in for each other."""
@@ -146,11 +155,14 @@ class Estimate:
     converged: bool
     """Whether every item met the tolerance."""
     converged_items: Tensor
+    """`converged` for each item of the batch."""
     history: tuple[Step, ...] = field(repr=False)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class ARDEstimate(Estimate):
+    """The sparse estimate that `ARD` returns, with the prior that it learned."""
+
     gamma: tuple[Tensor, ...]
     """For each term, each group's prior variance. Zero marks a group that was eliminated."""
 
@@ -164,11 +176,15 @@ class Samples:
     draws: Tensor = field(repr=False)
     """``(samples, chains, *batch, *shape)``."""
     effective_sample_size: Tensor
+    """For each element, how many independent draws would fix its mean as well."""
     r_hat: Tensor
+    """For each element, the spread over all chains against that within one; 1 if they agree."""
     converged: bool
     """Whether every R-hat is at most 1.1, and every draw was solved for."""
     converged_items: Tensor
+    """`converged` for each item of the batch."""
 
     @property
     def std(self) -> Tensor:
+        """Each element's standard deviation: the square root of `variance`."""
         return self.variance.sqrt()

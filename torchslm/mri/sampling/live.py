@@ -94,7 +94,7 @@ class LiveDesign:
 
     @property
     def expected_error(self) -> float:
-        """The `error` that `result().image` is expected to have against a fully sampled scan."""
+        """The relative `error` that ``result().image`` is expected to have against a full scan."""
         with torch.no_grad(), full_precision():
             return float(self._tracker.error())
 

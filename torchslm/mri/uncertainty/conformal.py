@@ -22,7 +22,7 @@ def conformal_factor(
     guarantee: bool = True,
     volume: bool = False,
 ) -> float:
-    """The `factor` for which ``result.interval(level, factor=factor)`` covers `level` of a head.
+    """The `factor` that makes ``result.interval(level, factor=factor)`` cover what it claims.
 
     `results` come from undersampling scans whose fully sampled images are `truths`. Each slice
     counts once, by its pixels above 15% of its 99th percentile.
