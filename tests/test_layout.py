@@ -6,6 +6,7 @@ import importlib
 import inspect
 import re
 from pathlib import Path
+from types import FunctionType, MethodType
 
 import torchslm
 from torchslm.cli.arguments import parser
@@ -57,7 +58,10 @@ def members(name, kind):
     if not is_result and any("__init__" in vars(base) for base in ours):
         yield name + signature(kind.__init__)
     for member, value in vars(kind).items():
-        if inspect.isfunction(value) and (member[0] != "_" or member == "__call__"):
+        value = getattr(kind, member) if isinstance(value, classmethod) else value
+        if isinstance(value, FunctionType | MethodType) and (
+            member[0] != "_" or member == "__call__"
+        ):
             yield f"{name}.{member}{signature(value)}"
         elif isinstance(value, property) and member[0] != "_":
             yield f"{name}.{member}"
