@@ -11,6 +11,7 @@ from matplotlib.image import imread
 from tests.helpers import close, line_mask, noisy_kspace
 from torchslm import mri
 from torchslm.cli import inputs, main
+from torchslm.monitor.report import Report
 
 KSPACE, MASK = noisy_kspace(24, 20), line_mask(20)
 
@@ -76,6 +77,24 @@ def test_design_from_several_images(folder):
     assert sorted(order) == list(np.flatnonzero(mask))
     assert summary["order"] == list(order)
     assert len(order) == 8
+    both = torch.stack([KSPACE, noisy_kspace(24, 20, seed=1)])[:, None]
+    assert list(order) == mri.design(both, 8, 6).order.tolist()
+
+
+@pytest.mark.parametrize("slices", [1, 2])
+def test_a_designs_report_is_a_test_or_says_that_it_is_none(folder, monkeypatch, slices):
+    notes, save = [], Report.save
+    monkeypatch.setattr(Report, "save", lambda *x: (notes.append(x[0].note), save(*x)))
+    # The second slice has its detail in other lines, so training on it would show.
+    stack = torch.stack([KSPACE, KSPACE * (1 + 9 * (torch.arange(20) == 2))])[:slices]
+    np.save("k.npy", stack)
+    summary = run("design k.npy --axes slice,row,col --lines 8 --center 6", folder)
+    mask = mri.design(KSPACE, 8, 6).mask
+    assert (mask[2], 2 in summary["order"]) == (False, slices > 1)
+    image = mri.reconstruct(stack[-1], mask, uncertainty=False).image
+    assert summary["error"] == pytest.approx(float(mri.error(image, mri.to_image(stack[-1]))), 1e-3)
+    assert summary["held_out"] == (slices > 1)
+    assert notes[0].startswith("A test" if slices > 1 else "Not a test")
 
 
 def test_the_demo_on_a_smaller_field(folder, monkeypatch):

@@ -92,7 +92,7 @@ def test_tensorboard_shows_what_mri_delivers(tmp_path):
     error = mri.error(result.image, mri.to_image(kspace)).item()
     assert events.Scalars("result/error")[0].value == pytest.approx(error, rel=1e-4)
     curve = {e.step: e.value for e in events.Scalars("design/training_error_by_count")}
-    assert curve == pytest.approx({6: plan.history[0].error, 8: plan.history[2].error})
+    assert curve == pytest.approx({6 + r.index: r.error for r in plan.history})
 
 
 def test_a_stack_with_unlike_masks_logs_no_wrong_error(tmp_path):

@@ -1,11 +1,15 @@
+import weakref
+
 import pytest
 import torch
 
 from tests.helpers import close, coil_kspace, coil_maps, noisy_kspace, phantom, randn, real_matrix
 from torchslm import DoubleLoop, SparseLinearModel, Term, mri
 from torchslm.mri.calibration.preparation import calibrate
+from torchslm.mri.data import batch
 from torchslm.mri.data.batch import Scans
-from torchslm.mri.sampling import points, scores
+from torchslm.mri.sampling import points, scores, slices
+from torchslm.mri.sampling.doubt.rows import ROWS
 from torchslm.operators import NUFFT, Identity
 from torchslm.potentials import Gaussian
 from torchslm.variances import Exact
@@ -46,6 +50,28 @@ def test_the_scale_of_a_slice_does_not_matter(score):
         for s in torch.tensor([[1, 1], [1e-8, 1e8]])
     ]
     assert torch.equal(plans[0].order, plans[1].order)
+
+
+@pytest.mark.parametrize("score", ["observed", "error"])
+def test_slices_are_streamed(monkeypatch, score):
+    alive, most = {"calibrate": [], "Rows": []}, {}
+
+    def watched(name, make):
+        def call(*arguments):
+            alive[name].append(weakref.ref(made := make(*arguments)))
+            most[name] = max(most.get(name, 0), sum(ref() is not None for ref in alive[name]))
+            return made
+
+        return call
+
+    monkeypatch.setitem(batch._BATCH_SIZES, "cpu", 1)
+    for name in alive:
+        monkeypatch.setattr(slices, name, watched(name, getattr(slices, name)))
+    stack = torch.stack([noisy_kspace(16, 16, seed=seed) for seed in range(20)])[:, None]
+    mri.design(stack, 7, 5, score=score, prior=lambda x: 0.9 * x)
+    assert len(alive["calibrate"]) == 2 * len(stack)
+    assert most["calibrate"] == 1
+    assert most["Rows"] <= ROWS + 1
 
 
 def test_rows_an_echo_off_centre_and_padding():

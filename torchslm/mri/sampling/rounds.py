@@ -15,8 +15,8 @@ from torchslm.mri.sampling import points
 from torchslm.mri.sampling.pool import Pool
 from torchslm.mri.sampling.slices import Survey, Training
 
-# The slices are fitted again once the design has grown by this share.
-_GROWTH = 0.2
+# The slices are fitted again once a design of points, or another, has grown by this share.
+_POINTS_GROWTH, _GROWTH = 0.2, 0.1
 
 
 def run(
@@ -24,7 +24,8 @@ def run(
 ) -> Plan:
     """Add to the candidates in `start` until there are `total`, in stages of one fit each."""
     of_points = len(pool.axes) > 1
-    counts = _schedule(len(start), total, _GROWTH if of_points or training.looks_ahead else 0)
+    growth = _POINTS_GROWTH if of_points else _GROWTH * training.looks_ahead
+    counts = _schedule(len(start), total, growth)
     done, chosen, history = _resumed(training, pool, len(counts), kept) or (0, list(start), [])
     for stage in range(done, len(counts)):
         started, survey = time.perf_counter(), training.survey(pool.mask(chosen))
@@ -50,6 +51,7 @@ def run(
             for callback in training.callbacks:
                 callback.on_round(record)
             started, error = time.perf_counter(), None
+        del survey
     return Plan(
         mask=pool.unrolled(pool.mask(chosen)),
         order=pool.positions(chosen),
