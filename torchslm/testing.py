@@ -70,7 +70,7 @@ def _fault(
         return "is not linear"
     own = batch_of(image, len(operator.out_shape))
     for name, function, shape, like in [
-        ("forward", operator, source, zero),
+        ("forward", operator.__call__, source, zero),
         ("adjoint", operator.adjoint, operator.out_shape, image),
         ("adjoint", operator.adjoint, operator.out_shape, zero),
         ("normal", operator.normal, source, zero),

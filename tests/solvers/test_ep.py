@@ -175,7 +175,8 @@ def test_a_stored_posterior_comes_back_whole_and_is_a_warm_start(variances, tmp_
     posterior = EP(variances=variances)(model, y)
     io.save(posterior, tmp_path / "ep.pt")
     loaded = io.load(tmp_path / "ep.pt")
-    close(loaded.log_partition, posterior.log_partition)
+    # The file holds γ, whose inverse can differ from the solver's weight in its last bit.
+    close(loaded.log_partition, posterior.log_partition, 1e-7)
     close(loaded.predict(model.operator).std, posterior.predict(model.operator).std)
     close(loaded.std, posterior.std)
     assert len(EP(variances=variances, tol=2e-3)(model, y, init=loaded).history) == 1

@@ -40,7 +40,9 @@ class Precision:
 
     def _add_fused(self, index: int, x: Tensor, out: Tensor) -> bool:
         block, weight = self.problem.blocks[index], self.row_weights[index]
-        return not block.is_uniform(weight) and block.operator._add_weighted_normal(weight, x, out)
+        if block.is_uniform(weight) and block.has_orthonormal_columns:
+            return False
+        return block.operator._add_weighted_normal(weight, x, out)
 
     def _block_product(self, index: int, x: Tensor) -> Tensor:
         block, weight = self.problem.blocks[index], self.row_weights[index]

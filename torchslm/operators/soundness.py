@@ -65,9 +65,12 @@ def first_fault(operator: LinearOperator, reference: Tensor, tol: float) -> str 
         return "is not linear: it does not map zero to zero. Give a constant as a term's offset"
     x = white_noise((_PROBES, *own, *source), reference, generator)
     y = white_noise((_PROBES, *own, *target), response, generator)
-    maps = [("forward", operator, x, target), ("adjoint", operator.adjoint, y, source)]
     results = []
-    for name, function, value, shape in [*maps, ("normal", operator.normal, x, source)]:
+    for name, function, value, shape in [
+        ("forward", operator.__call__, x, target),
+        ("adjoint", operator.adjoint, y, source),
+        ("normal", operator.normal, x, source),
+    ]:
         result = _on_batch(function, value, (_PROBES, *own, *shape), tol)
         if isinstance(result, str):
             return f"{result} in its {name} map"

@@ -11,8 +11,10 @@ from torchslm.potentials.bounds import Width
 from torchslm.potentials.quadrature import Quadrature, in_double
 from torchslm.potentials.tilted import Cavity
 
-# A cavity's precision is at least this share of its marginal's, and a factor's of its bound's.
-_FLATTEST_CAVITY = _FLATTEST_FACTOR = 1e-6
+# A cavity's precision is at least this share of its marginal's.
+_FLATTEST_CAVITY = 1e-6
+# And a factor's at least this share of the variational bound's, by whether t is log-concave.
+_FLATTEST_FACTOR = {True: 1e-6, False: 1e-2}
 
 
 @dataclass(frozen=True)
@@ -83,7 +85,8 @@ class Factor:
 
         # Where t is not log-concave the best factor may curve upwards, which A cannot take.
         bound = 1 / self._potential._width(site.dot(s, s) + size * variance).gamma
-        new_weight = tilted.weight.maximum(_FLATTEST_FACTOR * bound).where(site.live, weight)
+        least = _FLATTEST_FACTOR[site.is_log_concave] * bound
+        new_weight = tilted.weight.maximum(least).where(site.live, weight)
         direction = centre * site.spread(ratio(torch.ones_like(distance), distance))
         error = s - direction * site.spread(tilted.mean)
         new_force = direction * site.spread(tilted.force) - tilt + site.spread(new_weight) * error
