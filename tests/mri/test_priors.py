@@ -158,7 +158,8 @@ def test_a_design_takes_any_prior(prior, score):
     plan = mri.design(KSPACE, 14, center=10, prior=prior, score=score)
     far = mri.masks.equispaced(48, 14, center=10)
     assert plan.converged
-    assert plan.history[-1].error < 0.9 * plan.history[0].error
+    first, *_, last = (r.error for r in plan.history if r.error is not None)
+    assert last < 0.9 * first
     if score == "observed":
         errors = [mri.error(image(prior, mask=mask), TRUTH) for mask in (plan.mask, far)]
         assert errors[0] < errors[1]

@@ -19,9 +19,8 @@ from torchslm.mri.data.scan import Scan
 from torchslm.mri.priors.base import DRAWS, Guess, Prior
 from torchslm.mri.refinement import refined, refined_frames
 from torchslm.mri.result import Reconstruction, joined, reshaped
-from torchslm.mri.uncertainty.hidden import Trial
 from torchslm.mri.uncertainty.std import ErrorModel
-from torchslm.mri.uncertainty.trial import guess_and_trial, trial_of
+from torchslm.mri.uncertainty.trial import guess_and_trial
 from torchslm.solvers.state import problem_of
 
 # A misfit is reported if, beyond this many times the noise's power, it is this share of the data.
@@ -82,10 +81,6 @@ class Pipeline:
             callback.on_image(result.image.reshape(shape), std)
         maps = torch.stack([_maps(*pair) for pair in zip(slices, prepared, strict=True)])
         return replace(result, maps=maps.reshape(*result.noise_std.shape, *maps.shape[1:]))
-
-    def trial(self, scan: Calibrated) -> Trial | None:
-        """The prior's image without some of the samples; None if there are none to spare."""
-        return trial_of(self.prior, scan)
 
     @checks_together()
     def _solve(self, scan: Calibrated) -> Reconstruction:

@@ -7,7 +7,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchslm._tensors import abs2, add_all, ratio
+from torchslm._tensors import add_all, ratio
 from torchslm.mri.calibration.echo import echo_shift, rolled
 from torchslm.mri.calibration.preparation import calibrate
 from torchslm.mri.calibration.virtual_coils import mix
@@ -16,11 +16,11 @@ from torchslm.mri.data.scan import Scan
 from torchslm.mri.priors.annealing import anneal, improved
 from torchslm.mri.priors.base import Prior
 from torchslm.mri.priors.consistency import Consistency
-from torchslm.mri.rings import Rings
 from torchslm.mri.sampling.doubt.base import Doubt
 from torchslm.mri.sampling.doubt.gaps import Distances, Gaps
 from torchslm.mri.sampling.doubt.rows import Rows
-from torchslm.mri.sampling.doubt.spectrum import of_lines, of_rings
+from torchslm.mri.sampling.doubt.spectrum import of_lines
+from torchslm.mri.sampling.forecast import forecast, surplus
 
 # The noise and the maps are estimated again when the readouts have grown by this factor.
 _GROWTH = 1.5
@@ -29,8 +29,6 @@ _FIRST_STEPS, _STEPS = 12, 2
 _THRESHOLD = 0.05
 # Each round renews one of the rows, in an order that spreads them over the image.
 _LEVELS = (1, 9, 5, 13, 3, 11, 7, 15)
-# A reconstruction's squared error over the Gaussian posterior's, as fitted on the tuning scans.
-_ATTAINED = 0.65
 
 
 class Tracker:
@@ -52,6 +50,7 @@ class Tracker:
             else prior.estimate(self.scan).image
         )
         self._steps = self._renewed = 0
+        self._surplus: Tensor | float = 1.0
         self._doubts: deque[Doubt] = deque(maxlen=len(_LEVELS) if self._distances is None else 1)
         self._renew(data, len(_LEVELS))
 
@@ -97,18 +96,8 @@ class Tracker:
         return self._scores(self._doubts)
 
     def error(self) -> Tensor:
-        """The expected relative error against a full scan's root sum of squares, noise and all."""
-        scan, left = self.scan, add_all(doubt.error() for doubt in self._doubts) / len(self._doubts)
-        noise = of_rings(scan, Rings(scan.radius)).noise / (2 * scan.coils)
-        variance, floor = (noise, 0 * noise) if scan.rss_noise is None else noise * scan.rss_noise
-        power, weights = (
-            abs2(self.image / scan.noise_std),
-            abs2(scan.factor / scan.factor.abs().max()),
-        )
-        own_floor = floor * scan.share * scan.keeps_samples
-        bias = (power + floor + noise).sqrt() - (power + own_floor + noise).sqrt()
-        unmeasured = (weights * (bias.square() + (1 - scan.share) * variance)).sum()
-        return (_ATTAINED * left + unmeasured / (weights * (power + floor)).sum()).sqrt()
+        left = add_all(doubt.error() for doubt in self._doubts) / len(self._doubts)
+        return forecast(self.scan, self.image, self._share, left, self._surplus)
 
     def _scores(self, doubts: deque[Doubt]) -> Tensor:
         return add_all(doubt.scores() for doubt in doubts).roll(-self._roll) / len(doubts)
@@ -118,10 +107,12 @@ class Tracker:
             doubt.add((candidate + self._roll) % self.scan.samples[self._axis])
 
     def _renew(self, data: Consistency, count: int) -> None:
+        self._share = share = data.imaginary_share
         if self._distances is not None:
             self._doubts.append(Gaps(self.scan, self.image, self._distances))
             return
-        spectrum, share = of_lines(self.scan, self._axis), data.imaginary_share
+        spectrum = of_lines(self.scan, self._axis)
+        self._surplus = surplus(spectrum, ~self.scan.taken.any(-3 - self._axis))
         for doubt in self._doubts:
             assert isinstance(doubt, Rows)
             doubt.follow(spectrum)
