@@ -63,15 +63,19 @@ def test_logistic_regression_on_separable_data(dtype):
     close(MAP()(SparseLinearModel(None, terms), None).mean, best, 2e-3)
 
 
-@pytest.mark.parametrize("groups", [None, 0])
-def test_total_variation_under_a_valid_blur_at_low_noise(groups):
-    bell = (-torch.arange(-9.0, 10).square() / 18).exp()
-    blur = Convolution((64, 64), bell[:, None] * bell / bell.sum() ** 2, boundary="valid")
+BELL = (-torch.arange(-9.0, 10).square() / 18).exp()
+GAUSSIAN, MOTION = BELL[:, None] * BELL / BELL.sum() ** 2, torch.eye(9) / 9
+
+
+@pytest.mark.parametrize(("kernel", "groups"), [(GAUSSIAN, None), (GAUSSIAN, 0), (MOTION, 0)])
+def test_total_variation_under_a_valid_blur_at_low_noise(kernel, groups):
+    blur, edge = Convolution((64, 64), kernel, boundary="valid"), len(kernel) // 2
     image = phantom(64, 64)[0].abs().float()
-    y = blur(image) + 1e-3 * randn(46, 46).float()
+    y = blur(image) + 1e-3 * randn(*blur.out_shape).float()
     prior = Term(Differences((64, 64)), Laplace(20.0), groups)
     estimate = MAP(max_iter=1500)(SparseLinearModel(blur, [prior], 1e-3), y)
-    assert (estimate.mean - image)[9:-9, 9:-9].norm() < 0.5 * (y - image[9:-9, 9:-9]).norm()
+    seen = (slice(edge, -edge),) * 2
+    assert (estimate.mean - image)[seen].norm() < 0.5 * (y - image[seen]).norm()
     assert estimate.objective < (blur(image) - y).square().sum() / 2e-6 + prior(image)
 
 

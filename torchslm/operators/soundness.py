@@ -77,18 +77,14 @@ def first_fault(operator: LinearOperator, reference: Tensor, tol: float) -> str 
         results.append(like(result, x))
     image, back, normal = results
 
-    there, here = (
-        inner(image, like(y, x), len(target)),
-        inner(x, in_field(back, x.dtype), len(source)),
-    )
-    # Either product is about as large as the norm of its result, or as near to it as chance has it.
+    there = inner(image, like(y, x), len(target))
+    here = inner(x, in_field(back, x.dtype), len(source))
+    # Against white noise, each product is about as large as the norm of its other factor.
     if not (there - here).norm() <= tol * image.norm().maximum(back.norm()):
         factor = float((here * there).sum() / there.square().sum())
         is_factor = bool((here - factor * there).norm() <= tol * here.norm())
-        hint = (
-            f"is {factor:.4g} times the true one" if is_factor else "is not that of its forward map"
-        )
-        return f"has an adjoint that {hint}: Re⟨Ax, y⟩ must equal Re⟨x, Aᴴy⟩"
+        what = f"{factor:.4g} times the true one" if is_factor else "not that of its forward map"
+        return f"has an adjoint that is {what}: Re⟨Ax, y⟩ must equal Re⟨x, Aᴴy⟩"
     if not agree(in_field(normal, x.dtype), in_field(operator.adjoint(image), x.dtype), tol):
         return "has a normal map that is not adjoint(forward(x))"
     return None
@@ -118,6 +114,6 @@ def _on_batch(
 
 def agree(found: Tensor, expected: Tensor, tol: float) -> bool:
     """Whether two tensors have one shape, and the same values to a relative `tol`."""
-    return found.shape == expected.shape and bool(
-        (found - expected).norm() <= tol * expected.norm()
-    )
+    if found.shape != expected.shape:
+        return False
+    return bool((found - expected).norm() <= tol * expected.norm())

@@ -16,15 +16,18 @@ from torchslm.model.problem import Problem
 from torchslm.solvers.certificate import relative_gap
 from torchslm.solvers.split import NonNegativeSplit, Split
 
-_CG_TOL = 0.3
-_MAX_CG_STEPS = 50
+# The tolerance and the most steps of a solve for u: rough at first, and careful from iteration
+# `_CAREFUL_FROM`, since a rough one can miss for ever what the preconditioner hides.
+_ROUGH, _CAREFUL, _CAREFUL_FROM = (0.3, 50), (0.03, 100), 50
 # An item has converged only if its objective is within this many times `tol` of the least.
 _GAP = 5
 # After so many iterations the residuals get the same margin. In directions that hardly matter to
 # the objective, such as a border that a blur barely sees, they fall very slowly.
 _PATIENCE = 200
 # A Cholesky factor takes over after one iteration for every so many unknowns, if it is small.
-_UNKNOWNS_PER_STEP, _ALWAYS_FACTORED, _LARGEST_FACTOR = 16, 128, 2**22
+_UNKNOWNS_PER_STEP, _ALWAYS_FACTORED = 16, 128
+# Its most entries, by whether the other choice is a mere diagonal.
+_LARGEST_FACTOR = {True: 2**24, False: 2**22}
 
 
 class ADMM:
@@ -54,7 +57,8 @@ class ADMM:
         for index in range(max_iter):
             started = time.perf_counter()
             gradient = self._data_gradient() + add_all(s.update(self.u) for s in splits)
-            solution = precision.solve(gradient, rtol=_CG_TOL, max_iter=_MAX_CG_STEPS)
+            rtol, most = _ROUGH if index < _CAREFUL_FROM else _CAREFUL
+            solution = precision.solve(gradient, rtol=rtol, max_iter=most)
             pull = add_all(split.energy(split.w) for split in splits)
             if self.force is not None:
                 # The penalties of such a problem may well not pull at all.
@@ -98,16 +102,22 @@ class ADMM:
         return self.problem.data_normal(self.u) - self.force
 
     @property
+    def _is_diagonal(self) -> bool:
+        return isinstance(basis_for(self.problem), Elements)
+
+    @property
     def _is_factored(self) -> bool:
         """Whether the iterations so far have cost about as much as a factorisation would."""
         space = self.problem.space
         is_due = space.size <= _ALWAYS_FACTORED + _UNKNOWNS_PER_STEP * self._steps
-        return is_due and math.prod(space.batch) * space.size**2 <= _LARGEST_FACTOR
+        return (
+            is_due and math.prod(space.batch) * space.size**2 <= _LARGEST_FACTOR[self._is_diagonal]
+        )
 
     def _precision(self) -> tuple[Precision, Tensor]:
         """The matrix of the step in u, and the size of rounding errors in its norm."""
         # The other preconditioners know only each term's mean ρ.
-        if self._is_factored or isinstance(basis_for(self.problem), Elements):
+        if self._is_factored or self._is_diagonal:
             for split in self.splits:
                 split.adapt(self.u, self._steps)
         precision = Precision(self.problem, [split.rho for split in self.splits])

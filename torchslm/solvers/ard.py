@@ -119,15 +119,13 @@ class _Reweighted(Split):
         def squares(vectors: Tensor) -> Tensor:
             return site.grouping.sum(energy(site.block.operator(vectors))) / len(vectors)
 
-        noise = sign_noise(
-            space.shared(_PROBES, data.operator.out_shape), data.reference, generator
-        )
+        shape = space.shared(_PROBES, data.operator.out_shape)
+        noise = sign_noise(shape, data.reference, generator)
         seen = squares(data.adjoint(noise / likelihood.noise_std))
         # Where operators cancel, as transforms do, what is left of an unseen group is rounding.
         is_exact = data.has_diagonal and site.block.has_diagonal
-        self.is_seen = seen > (
-            0 if is_exact else (30 * space.eps) ** 2 * site.per_item(site.mean(seen))
-        )
+        rounding = (30 * space.eps) ** 2 * site.per_item(site.mean(seen))
+        self.is_seen = seen > (0 if is_exact else rounding)
         # About the variance that the data would leave to each group, were it the only unknown.
         rows = squares(sign_noise(space.shared(_PROBES), space.reference, generator))
         self._least = ratio(rows.square(), site.size * seen * self.is_seen)

@@ -32,9 +32,8 @@ def relative_gap(
         above = penalty - split.penalty(split.z) - site.dot(multiplier, s - split.z)
         value, excess = value + site.sum(penalty), excess + site.sum(above.abs())
         r = r + site.block.adjoint(multiplier)
-    reach = value / add_all(total(split.site.live, split.site.ndim) for split in splits).clamp_min(
-        1
-    )
+    groups = add_all(total(split.site.live, split.site.ndim) for split in splits)
+    reach = value / groups.clamp_min(1)
     metric = Precision(problem, [split.stiffness(reach) for split in splits])
     if factor:
         metric.factor()

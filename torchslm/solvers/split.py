@@ -174,8 +174,8 @@ class LogisticSplit(Split):
     def stiffness(self, reach: Tensor, least: Tensor | float = 0.0) -> Tensor:
         t = self._rate * self.z
         curvature = t.sigmoid() * (-t).sigmoid()
-        least = _SLACK_LABEL * self.site.per_item(self.site.mean(curvature))
-        return self._rate.square() * (curvature + least + self.site.block.space.eps**2)
+        flat = _SLACK_LABEL * self.site.per_item(self.site.mean(curvature))
+        return self._rate.square() * (curvature + flat + self.site.block.space.eps**2)
 
 
 class NonNegativeSplit(Split):
