@@ -24,8 +24,13 @@ _CACHE = Path(__file__).parents[1] / "out" / "bart"
 _LEAST_POWER = -16
 
 
-def run(command: str, **arrays: Tensor) -> tuple[Tensor, float]:
-    """Run BART on arrays of ``([[sets,] coils,] H, W)``. Returns its file `out`, and seconds."""
+def run(
+    command: str, laid_out: dict[str, Tensor] | None = None, **arrays: Tensor
+) -> tuple[Tensor, float]:
+    """Run BART on arrays of ``([[sets,] coils,] H, W)``. Returns its file `out`, and seconds.
+
+    The arrays in `laid_out` have BART's axes already.
+    """
     if shutil.which("bart") is None:
         raise SystemExit("bart is not on the PATH; on Debian, run: apt-get install bart")
     with tempfile.TemporaryDirectory() as name:
@@ -33,6 +38,8 @@ def run(command: str, **arrays: Tensor) -> tuple[Tensor, float]:
         for stem, array in arrays.items():
             full = array.reshape(*(1,) * (4 - array.ndim), *array.shape)[:, :, None]
             cfl.write_dimensions(folder / f"{stem}.cfl", full.permute(3, 4, 2, 1, 0).numpy())
+        for stem, array in (laid_out or {}).items():
+            cfl.write_dimensions(folder / f"{stem}.cfl", array.numpy())
         environment = os.environ | {"OMP_NUM_THREADS": str(torch.get_num_threads())}
         started = time.perf_counter()
         words = ["bart", *command.split()]
@@ -51,6 +58,14 @@ def pics(kspace: Tensor, weight: float, maps: Tensor | None = None) -> tuple[Ten
     """The image from 100 iterations of ``bart pics -l1``, and the seconds that it ran."""
     maps = torch.ones_like(kspace) if maps is None else maps
     return run(f"pics -S -d0 -l1 -r {weight} -i 100 kspace maps out", kspace=kspace, maps=maps)
+
+
+def pics_off_grid(kspace: Tensor, trajectory: Tensor, weight: float, maps: Tensor) -> float:
+    """The seconds of `pics` for ``(coils, samples, readouts)``, on the grid of `maps`."""
+    points = torch.nn.functional.pad(trajectory * torch.tensor(maps.shape[1:]), (0, 1))
+    command = f"pics -S -d0 -l1 -r {weight} -i 100 -t points kspace maps out"
+    laid_out = {"points": points.movedim(-1, 0), "kspace": kspace.movedim(0, -1)[None]}
+    return run(command, laid_out, maps=maps)[1]
 
 
 def tuned(kspace: Tensor, mask: Tensor, maps: Tensor | None = None) -> tuple[float, float]:

@@ -61,6 +61,13 @@ def four_coils() -> Tensor:
     return mri.to_kspace(read("brain_4coil_images.mat").cfloat().permute(2, 0, 1))
 
 
+def eight_coils() -> Tensor:
+    """The 4-coil brain as one image, under simulated coils and noise."""
+    image = mri.to_image(single_coil_scans()["4-coil brain"])
+    noise = 0.01 * float(image.abs().quantile(0.99))
+    return with_noise(mri.to_kspace(ring_of_coils(8, (256, 256)) * image), noise)
+
+
 def ring_of_coils(coils: int, shape: tuple[int, ...]) -> Tensor:
     """Simulated maps of unit norm, from wires round the last two axes."""
     y, x = torch.meshgrid(*(torch.linspace(-1, 1, n) for n in shape[-2:]), indexing="ij")

@@ -9,12 +9,12 @@ from pathlib import Path
 
 import torch
 
-from benchmarks.speed import command, dispatches, growth, headline, peers, samplers
+from benchmarks.speed import command, dispatches, growth, headline, peers, samplers, trajectories
 from torchslm.operators import native
 
 SECTIONS = {
     m.__name__.rpartition(".")[2]: m
-    for m in (headline, command, peers, samplers, growth, dispatches)
+    for m in (headline, trajectories, command, peers, samplers, growth, dispatches)
 }
 
 
