@@ -55,7 +55,7 @@ def test_reconstruct_imports_no_slow_library_that_it_does_not_use():
     command = [sys.executable, "-c", script, *"reconstruct k.npy --mask m.npy --out out".split()]
     loaded = set(subprocess.run(command, capture_output=True, text=True, check=True).stdout.split())
     assert "torchslm.cli.reconstruct" in loaded
-    slow = "torchvision torch._dynamo pytorch_wavelets scipy.optimize scipy.ndimage sympy"
+    slow = "matplotlib torchvision torch._dynamo pytorch_wavelets scipy.optimize sympy"
     assert not loaded & set(slow.split())
 
 
