@@ -14,13 +14,13 @@ extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "pages
 
 myst_heading_anchors = 4
 default_role = "code"
-smartquotes = False
+smartquotes_action = "D"
 add_module_names = False
 maximum_signature_line_length = 80
 toc_object_entries_show_parents = "hide"
-autodoc_preserve_defaults = True
-napoleon_numpy_docstring = False
+napoleon_numpy_docstring = napoleon_use_param = False
 
 html_theme = "furo"
+html_static_path, html_css_files = ["wide.css"], ["wide.css"]
 html_title = f"torchslm {release}"
 html_copy_source = html_show_copyright = False

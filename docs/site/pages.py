@@ -25,6 +25,7 @@ def setup(app: Sphinx) -> dict[str, bool]:
     app.connect("config-inited", write)
     app.connect("autodoc-process-signature", shortened)
     app.connect("autodoc-process-docstring", escape_bars)
+    app.connect("autodoc-process-docstring", keep_colons, priority=0)
     return {"parallel_read_safe": True}
 
 
@@ -113,6 +114,14 @@ def escape_bars(
     """In a docstring's prose |x| is a magnitude. Sphinx would take it for a substitution."""
     code_or_bar = re.compile(r"(^>>>.*?(?:\n\n|\Z)|``.*?``|`.*?`)|\|", re.DOTALL | re.MULTILINE)
     lines[:] = code_or_bar.sub(lambda found: found[1] or r"\|", "\n".join(lines)).split("\n")
+
+
+def keep_colons(
+    _: Sphinx, what: str, name: str, value: Any, options: Any, lines: list[str]
+) -> None:
+    """Napoleon takes what precedes a colon in a field's first line for a type. So add one."""
+    if what in ("attribute", "property") and lines:
+        lines[:0] = ["..", ""]
 
 
 def heading(title: str, rule: str) -> str:
