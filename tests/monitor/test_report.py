@@ -8,7 +8,7 @@ from torchslm.monitor.report import Report
 
 def drawn(path, **fields):
     plain = {"image": torch.ones(4, 6), "std": torch.ones(4, 6), "mask": torch.ones(4, 6) > 0}
-    Report(title="a × ü", **plain | fields).save(path / "report.png")
+    Report(title="a × ü \udce9", **plain | fields).save(path / "report.png")
     with Image.open(path / "report.png") as file:
         return np.asarray(file).astype(int)
 

@@ -12,7 +12,7 @@ from PIL import Image, ImageDraw, ImageFont, ImageOps
 from torch import Tensor
 
 # In pixels: a panel's cell, the picture within it, and the room for the page's title.
-_WIDTH, _HEIGHT, _SIDE, _HEAD = 470, 410, 360, 55
+_WIDTH, _HEIGHT, _SIDE, _HEAD = 480, 410, 360, 55
 # The colours of zero, of half, and of the top of a scale.
 _SCALES = {
     "gray": ("#000000", "#808080", "#ffffff"),
