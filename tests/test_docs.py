@@ -35,3 +35,14 @@ def test_links_lead_to_a_page_and_a_heading():
         if anchor:
             headings = re.findall(r"^#+ (.*)", path.read_text("utf-8"), re.MULTILINE)
             assert anchor in [heading.lower().replace(" ", "-") for heading in headings], path
+
+
+def test_the_gallery_has_a_small_picture_of_every_example():
+    scripts = (
+        path for path in ROOT.glob("examples/**/*.py") if "__main__" in path.read_text("utf-8")
+    )
+    names = {path.stem for path in scripts} - {"gallery"}
+    shown = re.findall(r"\]\(gallery/(\w+)\.jpg\)", PAGES["examples.md"].read_text("utf-8"))
+    assert len(names) > 10
+    assert set(shown) == names
+    assert all(path.stat().st_size < 150_000 for path in ROOT.glob("docs/gallery/*"))

@@ -1,3 +1,5 @@
+import math
+
 import numpy as np
 import pytest
 import pywt
@@ -7,13 +9,16 @@ from examples import (
     active_learning,
     deblur,
     fastmri_unet,
+    gallery,
     learn_mask,
     learn_trajectory,
     super_resolution,
     tomography,
 )
+from examples.common import noisy
 from examples.paper import bounds, designs, student, variances
 from tests.helpers import noisy_kspace
+from torchslm.operators import Radon
 
 
 @pytest.mark.parametrize(
@@ -21,7 +26,7 @@ from tests.helpers import noisy_kspace
     [
         (deblur, "posterior mean", "blurred"),
         (super_resolution, "posterior mean", "bicubic"),
-        (tomography, "designed", "random"),
+        pytest.param(tomography, "designed", "equispaced", marks=pytest.mark.slow),
         (active_learning, "active", "random"),
         (learn_mask, "learned", "random"),
         pytest.param(learn_trajectory, "learned", "radial", marks=pytest.mark.slow),
@@ -32,6 +37,30 @@ def test_an_example_beats_its_baseline_and_leaves_a_plot(tmp_path, example, ours
     assert errors[ours] < errors[baseline]
     (plot,) = tmp_path.glob("*.png")
     assert np.std(imread(plot)) > 0.05
+
+
+@pytest.mark.parametrize("degrees", [6, 51])
+def test_designed_angles_close_in_on_slabs_that_a_first_view_nearly_sees(degrees):
+    truth = tomography.layers(24, math.radians(degrees))
+    scanner = Radon(truth.shape, tomography.ANGLES)
+    sinogram, asked = noisy(scanner(truth), tomography.NOISE), []
+
+    def measure(index):
+        asked.append(index)
+        return sinogram[index]
+
+    def miss(indices):
+        return float((tomography.ANGLES[indices].rad2deg() - degrees).abs().min())
+
+    chosen = tomography.designed(scanner, measure)
+    assert asked == chosen
+    assert miss(chosen) < 3.5 < 5.5 < miss(tomography.equispaced(len(chosen)))
+
+
+def test_a_plot_shrinks_to_a_small_picture(tmp_path):
+    imsave(tmp_path / "plot.png", np.tile(pywt.data.camera(), (1, 5)), cmap="gray")
+    gallery.main([str(tmp_path / "plot.png"), "--out", str(tmp_path / "gallery")])
+    assert imread(tmp_path / "gallery/plot.jpg").shape == (240, 1200, 3)
 
 
 def test_error_bars_for_a_fastmri_unet(tmp_path):

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from examples.training.data import datasets
-from examples.training.loop import Batch, evaluate, gaussian_nll, parser, processes, train
+from examples.training.loop import Batch, evaluate, gaussian_nll, parser, plot, processes, train
 from torchslm import mri
 from torchslm.nn import Reconstruction
 
@@ -71,15 +71,15 @@ def main(argv: Sequence[str] | None = None) -> dict[str, Sequence[float]]:
     arguments = parser(__doc__, steps=600, rate=2e-3).parse_args(argv)
     seen, unseen = datasets(arguments)
     with processes(arguments.device) as device:
-        results = {
-            "untrained": evaluate("untrained layer", Reconstruction().to(device), unseen, device)
-        }
+        models: dict[str, nn.Module] = {"untrained": Reconstruction().to(device)}
+        results = {"untrained": evaluate("untrained layer", models["untrained"], unseen, device)}
         for name, kind in (("with-layer", WithLayer), ("network-alone", NetworkAlone)):
             with torch.random.fork_rng(devices=[]):
                 torch.manual_seed(0)
-                model = kind().to(device)
+                model = models[name] = kind().to(device)
             train(name, model, loss_of, seen, arguments, device)
             results[name] = evaluate(name, model, unseen, device)
+        plot(arguments.out / "learned_prior.png", models, unseen, device)
     return results
 
 

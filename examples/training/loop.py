@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 import torch
+from matplotlib.figure import Figure
 from torch import Tensor, nn
 from torch import distributed as dist
 from torch.nn.parallel import DistributedDataParallel
@@ -132,3 +133,21 @@ def evaluate(name: str, model: nn.Module, data: Dataset, device: torch.device) -
     if not dist.is_initialized() or dist.get_rank() == 0:
         print(f"{name}: error {error:.4f}, log-likelihood {likelihood:.3f}", flush=True)
     return error, likelihood
+
+
+@torch.no_grad()
+def plot(path: Path, models: dict[str, nn.Module], data: Dataset, device: torch.device) -> None:
+    """The first scan's truth, and each model's image of it."""
+    if dist.is_initialized() and dist.get_rank():
+        return
+    kspace, mask, target = (data[0][key][None].to(device) for key in ("kspace", "mask", "target"))
+    shown = {"truth": target}
+    for name, model in models.items():
+        image, _ = model(kspace, mask)
+        shown[f"{name}: error {mri.error(image, target).item():.3f}"] = image.abs()
+    figure = Figure(figsize=(3 * len(shown), 3.3), layout="constrained")
+    for axes, (title, image) in zip(figure.subplots(1, len(shown)), shown.items(), strict=True):
+        axes.imshow(image[0].cpu().numpy(), cmap="gray", vmin=0, vmax=float(target.max()))
+        axes.set(title=title, xticks=[], yticks=[])
+    path.parent.mkdir(parents=True, exist_ok=True)
+    figure.savefig(path)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from examples.training.data import datasets
-from examples.training.loop import Batch, evaluate, parser, processes, train
+from examples.training.loop import Batch, evaluate, parser, plot, processes, train
 from torchslm import mri
 from torchslm.nn import FilterPrior, Reconstruction
 
@@ -35,6 +35,8 @@ def main(argv: Sequence[str] | None = None) -> dict[str, Sequence[float]]:
         layer.log_std.requires_grad_(False)
         before = evaluate("before", layer, unseen, device)
         train("self-supervised", layer, loss_of, seen, arguments, device)
+        models = {"before": Reconstruction(FilterPrior()).to(device), "after": layer}
+        plot(arguments.out / "self_supervised.png", models, unseen, device)
         return {"before": before, "after": evaluate("after", layer, unseen, device)}
 
 
