@@ -17,6 +17,8 @@ def main(argv: Sequence[str] | None = None) -> None:
     arguments.out.mkdir(parents=True, exist_ok=True)
     for path in arguments.plots:
         with Image.open(path) as file:
+            # Of an animation, the last frame.
+            file.seek(getattr(file, "n_frames", 1) - 1)
             picture = file.convert("RGB")
         picture.thumbnail(LARGEST, Image.Resampling.LANCZOS)
         picture.save(arguments.out / f"{path.stem}.jpg", quality=85, subsampling=0, optimize=True)

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import pywt
 from matplotlib.image import imread, imsave
+from PIL import Image, ImageSequence
 
 from examples import (
     active_learning,
@@ -12,6 +13,7 @@ from examples import (
     gallery,
     learn_mask,
     learn_trajectory,
+    live_design,
     super_resolution,
     tomography,
 )
@@ -55,6 +57,17 @@ def test_designed_angles_close_in_on_slabs_that_a_first_view_nearly_sees(degrees
     chosen = tomography.designed(scanner, measure)
     assert asked == chosen
     assert miss(chosen) < 3.5 < 5.5 < miss(tomography.equispaced(len(chosen)))
+
+
+def test_a_live_design_is_animated_and_the_gallery_takes_its_end(tmp_path):
+    errors = live_design.main(["--small", "--out", str(tmp_path)])
+    assert errors["true"] < errors["start"]
+    gallery.main([str(tmp_path / "live_design.gif"), "--out", str(tmp_path)])
+    still = imread(tmp_path / "live_design.jpg").astype(float)
+    with Image.open(tmp_path / "live_design.gif") as file:
+        frames = [np.asarray(frame.convert("RGB")) for frame in ImageSequence.Iterator(file)]
+    assert len(frames) == 4
+    assert np.argmin([np.abs(frame - still).mean() for frame in frames]) == 3
 
 
 def test_a_plot_shrinks_to_a_small_picture(tmp_path):
