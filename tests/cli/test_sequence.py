@@ -73,6 +73,14 @@ def test_the_kspace_is_the_spokes(tmp_path, listed):
     assert sequence.evaluate_labels(evolution="adc")["LIN"].tolist() == spokes
 
 
+def test_masks_of_all_samples_lose_their_readout(tmp_path):
+    spokes = np.broadcast_to(np.arange(9) % 4 == 0, (32, 9))
+    sequence = written(tmp_path, spokes, "--trajectory", "pool.npy", "--size", "16")
+    assert sequence.evaluate_labels(evolution="adc")["LIN"].tolist() == [0, 4, 8]
+    sequence = written(tmp_path, np.eye(4, 6, dtype=bool)[:, None].repeat(10, 1), "--volume")
+    assert cells(sequence, 10)[:, 0, 1] == pytest.approx([-3, -2, -1, 0], abs=1e-3)
+
+
 def test_timing_limits_and_spoiling(tmp_path):
     flags = ["--te", "6", "--tr", "15", "--max-grad", "12", "--max-slew", "40"]
     sequence = written(tmp_path, MASK, *flags)
@@ -109,6 +117,7 @@ def test_timing_limits_and_spoiling(tmp_path):
         (np.array([3, 4, 3]), ["--size", "8"], "lists 3 twice"),
         (np.array([3, 8]), ["--size", "8"], "from 0 to 7"),
         (np.array([3, np.nan]), ["--size", "8"], "whole numbers"),
+        (POOL, ["--size", "16", "--samples", "20"], "spokes have their own"),
         (POOL, [], "spokes need --size"),
         (16 * POOL, ["--size", "16"], "cycles per pixel"),
         (mri.trajectories.spiral(16, 3).numpy(), ["--size", "16"], "not a straight"),

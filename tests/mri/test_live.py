@@ -7,6 +7,7 @@ from torchslm.callbacks import Callback
 from torchslm.mri.calibration.preparation import calibrate
 from torchslm.mri.data.batch import Scans
 from torchslm.mri.sampling import tracking
+from torchslm.mri.sampling.doubt.rows import Rows
 from torchslm.operators import NUFFT
 
 KSPACE, COILS = noisy_kspace(40, 36), coil_kspace()
@@ -154,15 +155,84 @@ def test_other_files_are_named(tmp_path):
         ({"format": "other"}, "not written by LiveDesign.save"),
         ({"format_version": 2}, "upgrade torchslm"),
         ({"record": {}}, "is damaged"),
+        ({"record": stored["record"] | {"rounds": [[99]]}}, "is damaged"),
     ):
         torch.save(stored | change, path)
         with pytest.raises(ValueError, match=message):
             mri.LiveDesign.load(path)
 
 
+def test_a_flipped_bit_is_noticed(tmp_path):
+    scanned(KSPACE, 0).save(tmp_path / "scan.pt")
+    data = bytearray((tmp_path / "scan.pt").read_bytes())
+    data[data.index(KSPACE[20, 18].numpy().tobytes())] ^= 1
+    (tmp_path / "scan.pt").write_bytes(data)
+    with pytest.raises(ValueError, match="is damaged"):
+        mri.LiveDesign.load(tmp_path / "scan.pt")
+
+
+def test_an_interrupted_round_changes_nothing_and_inference_mode_does_no_harm(monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    with torch.inference_mode():
+        scan = scanned(KSPACE, 1)
+    line, expected = scan.propose(), scan.expected_error
+    with monkeypatch.context() as patch:
+        patch.setattr(Rows, "_root", interrupt)
+        with pytest.raises(KeyboardInterrupt):
+            scan.observe(line, KSPACE[:, line])
+    assert (scan.propose(), scan.expected_error, len(scan.order)) == (line, expected, 7)
+    scan.observe(line, KSPACE[None, None, :, line])
+    assert scan.expected_error == scanned(KSPACE, 2).expected_error
+
+
+def test_a_spike_is_reported_once_and_left_out():
+    spiked, clean = scanned(KSPACE, 0), scanned(KSPACE, 0)
+    with pytest.warns(UserWarning, match=r"spike at \(5, 10\)"):
+        spiked.observe(10, KSPACE[:, 10] + 15 * (torch.arange(40) == 5))
+    clean.observe(10, KSPACE[:, 10])
+    for line in (22, 24, 12, 27):
+        for scan in (spiked, clean):
+            scan.observe(line, KSPACE[:, line])
+        assert spiked.expected_error == pytest.approx(clean.expected_error, 0.1)
+
+
+def test_gradient_delays_stay_corrected_between_calibrations():
+    truth, directions = (
+        phantom(24, 24, torch.complex64)[0],
+        POOL[-1] / POOL[-1].norm(dim=-1)[:, None],
+    )
+    samples = NUFFT((24, 24), POOL + directions / 48)(coil_maps(3, 24, 24) * truth)
+    samples = samples * (1j * (directions @ torch.tensor([0.5, -0.3]))).exp()
+    scan = scanned(samples, 0, torch.arange(30) % 3 == 0, **RADIAL)
+    before, first = scan._tracker.scan.kspace, scan.mask
+    tracker = continued(scan, samples, 3)._tracker
+    close(tracker.scan.kspace * first, before, 1e-5)
+    assert mri.error(tracker.image, truth) < 0.15
+
+
+def test_cropped_maps_and_padding_hold_no_error():
+    maps = coil_maps(4, 40, 36) * (phantom(40, 36)[0] != 0)
+    scan = scanned(COILS, 8, maps=maps)
+    assert scan.expected_error < 2 * mri.error(scan.result(False).image, phantom(40, 36)[0])
+    available = (torch.arange(36) - 18).abs() < 9
+    scan = scanned(KSPACE * available, 4, available=available)
+    before = scan.expected_error
+    assert continued(scan, KSPACE, 7).expected_error < before / 5
+
+
+def test_a_mask_of_columns_means_columns_under_a_short_readout(tmp_path):
+    kspace = noisy_kspace(24, 24) * (torch.arange(24) > 9)[:, None]
+    scan = scanned(kspace, 1, mri.masks.low_pass(24, 18))
+    scan.save(tmp_path / "scan.pt")
+    assert scan.mask.shape == mri.LiveDesign.load(tmp_path / "scan.pt").mask.shape == (24,)
+
+
 def test_bad_samples_are_named_and_change_nothing():
-    scan, untouched = scanned(COILS, 2), scanned(COILS, 2)
+    scan, untouched = (scanned(COILS, 2, available=torch.arange(36) > 4) for _ in range(2))
     good = COILS[..., 3]
+    assert not scan.mask[3:5].any()
     for line, samples, message in (
         (int(scan.order[-1]), good, "given twice"),
         ([3, 3], COILS[..., [3, 3]], "given twice"),
@@ -175,6 +245,7 @@ def test_bad_samples_are_named_and_change_nothing():
         ([3, 4], good, r"must be \(4, 40, 2\)"),
         (3, good.index_fill(1, torch.tensor(5), torch.nan), "NaN"),
         (3, 0 * good, "all zero"),
+        (3, 1e20 * good, "far larger"),
     ):
         with pytest.raises((ValueError, TypeError), match=message):
             scan.observe(line, samples)

@@ -45,6 +45,9 @@ def _readouts(chosen: np.ndarray, pool: np.ndarray | None, arguments: Namespace)
     if pool is None and chosen.ndim == 3 and chosen.shape[-1] == 2 and min(chosen.shape) > 1:
         pool, chosen = chosen, np.ones(chosen.shape[1], bool)
     chosen = chosen.squeeze()
+    if chosen.ndim == (3 if arguments.volume else 2) and (arguments.volume or pool is not None):
+        chosen, length = _without_readout(_flags(chosen))
+        samples = samples or (length if arguments.volume else None)
     if arguments.volume:
         if pool is not None or chosen.ndim != 2:
             raise ValueError("--volume needs a mask of the phase-encode plane, (partitions, lines)")
@@ -54,10 +57,12 @@ def _readouts(chosen: np.ndarray, pool: np.ndarray | None, arguments: Namespace)
     if pool is not None:
         if size is None:
             raise ValueError("spokes need --size, the image's width in pixels")
+        if samples is not None:
+            raise ValueError("--samples is for lines; spokes have their own")
         spokes, matrix = _numbers(chosen, pool.shape[1] if pool.ndim > 1 else 0)[0], (size, size, 1)
         return along_spokes(pool, spokes, matrix, _fov(arguments, matrix))
     if chosen.ndim == 2:
-        chosen, length = _whole_lines(_flags(chosen))
+        chosen, length = _without_readout(_flags(chosen))
         samples = samples or length
     lines, width = _numbers(chosen, size)
     matrix = (samples or width, width, 1)
@@ -78,14 +83,13 @@ def _flags(mask: np.ndarray) -> np.ndarray:
     return mask != 0
 
 
-def _whole_lines(mask: np.ndarray) -> tuple[np.ndarray, int]:
-    """Which columns, or else rows, a 2-D mask selects, and their length."""
-    for axis in (0, 1):
+def _without_readout(mask: np.ndarray) -> tuple[np.ndarray, int]:
+    """Which lines a mask of all samples selects, and their length."""
+    for axis in range(mask.ndim):
         if (mask.any(axis) == mask.all(axis)).all():
             return np.asarray(mask.any(axis)), mask.shape[axis]
-    raise ValueError(
-        "is not made of whole lines; for a 3-D scan's phase-encode plane, add --volume"
-    )
+    advice = "; for a 3-D scan's phase-encode plane, add --volume" * (mask.ndim == 2)
+    raise ValueError(f"is not made of whole lines{advice}")
 
 
 def _numbers(chosen: np.ndarray, total: int | None) -> tuple[np.ndarray, int]:

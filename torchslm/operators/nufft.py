@@ -9,9 +9,12 @@ import torch
 from torch import Tensor
 
 from torchslm._checks import as_shape, batch_over, require, require_finite
-from torchslm._tensors import Shape, abs2, add_all, as_complex, as_tensor, flatten, like
+from torchslm._tensors import Shape, abs2, as_complex, as_tensor, flatten, like, times
 from torchslm.operators.base import LinearOperator
 from torchslm.operators.off_grid import transform
+
+# A CPU is fastest on so many pixels at a time.
+_CACHED_PIXELS = 2**17
 
 
 class NUFFT(LinearOperator):
@@ -79,13 +82,29 @@ class NUFFT(LinearOperator):
             list(range(-len(self._grid), 0)),
             like(self._kernel, x) / 2 ** len(self._grid),
         )
-        parts: list[Tensor] = []
+        copies = []
         for halves in itertools.product((0, 1), repeat=len(axes)):
-            wave = _half_step(self._grid, halves, x)
-            spectrum = torch.fft.fftn(x * wave, dim=axes)
-            spectrum = spectrum * as_complex(kernel[(..., *(slice(h, None, 2) for h in halves))])
-            parts = [add_all([*parts, torch.fft.ifftn(spectrum, dim=axes) * wave.conj()])]
-        return parts[0]
+            wave, part = _half_step(self._grid, halves, x), (slice(h, None, 2) for h in halves)
+            copies.append((wave, as_complex(kernel[(..., *part)]), wave.conj().resolve_conj()))
+
+        def product(images: Tensor) -> Tensor:
+            total = None
+            for wave, response, back in copies:
+                spectrum = times(torch.fft.fftn(images * wave, dim=axes), response)
+                part = times(torch.fft.ifftn(spectrum, dim=axes), back)
+                total = part if total is None else total + part
+            assert total is not None
+            return total
+
+        if not x.is_cpu or kernel.numel() > 2 ** len(axes) * math.prod(self._grid):
+            return product(x)
+        at_once = max(1, _CACHED_PIXELS // math.prod(self._grid))
+        shape = torch.broadcast_shapes(x.shape, (*kernel.shape[: -len(axes)], *self._grid))
+        parts = (
+            product(part).reshape(-1, *self._grid)
+            for part in x.reshape(-1, *self._grid).split(at_once)
+        )
+        return torch.cat(list(parts)).reshape(shape)
 
     def _spectrum(self, modulation: Tensor) -> Tensor | None:
         """The kernel, blurred by the modulation's own spectrum: T. Chan's optimal circulant."""

@@ -20,11 +20,17 @@ def surplus(spectrum: Spectrum, missing: Tensor) -> Tensor:
 
 
 def forecast(
-    scan: Calibrated, image: Tensor, share: Tensor, left: Tensor, surplus: Tensor | float
+    scan: Calibrated,
+    image: Tensor,
+    share: Tensor,
+    left: Tensor,
+    surplus: Tensor | float,
+    missing: Tensor,
 ) -> Tensor:
     """The relative error against a full scan's root sum of squares, with its noise and its floor.
 
     `image` is the fit, `share` its `imaginary_share`, and `left` the posterior's squared error.
+    `missing` is the share of the grid that a full scan would add.
     """
     power, weights = abs2(image / scan.noise_std), abs2(scan.factor / scan.factor.abs().max())
     roughness = (share * power).sum() / power.sum()
@@ -32,7 +38,7 @@ def forecast(
 
     noise = of_rings(scan, Rings(scan.radius)).noise / (2 * scan.coils)
     variance, floor = (noise, 0 * noise) if scan.rss_noise is None else noise * scan.rss_noise
-    own_floor = floor * scan.share * scan.keeps_samples
+    own_floor, floor = floor * scan.share * scan.keeps_samples, floor * (scan.share + missing)
     bias = (power + floor + noise).sqrt() - (power + own_floor + noise).sqrt()
-    unmeasured = (weights * (bias.square() + (1 - scan.share) * variance)).sum()
+    unmeasured = (weights * (bias.square() + missing * variance)).sum()
     return (left + unmeasured / (weights * (power + floor)).sum()).sqrt()

@@ -3,6 +3,7 @@
 import os
 import time
 from collections.abc import Sequence
+from itertools import dropwhile
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +25,9 @@ from torchslm.mri.result import Reconstruction
 from torchslm.mri.sampling.record import Record
 from torchslm.mri.sampling.tracking import Tracker
 from torchslm.solvers.reporting import require_callbacks
+
+# No line is this many times as strong as those before it, unless its units differ.
+_LOUDEST = 1e6
 
 
 class LiveDesign:
@@ -76,11 +80,11 @@ class LiveDesign:
             raise ValueError(f"a live design follows one slice, but k-space holds {len(scans)}")
         scans.occupied()
         given = scans[0]
-        axis = _axis_of(given)
+        axis = _axis_of(given, scans.mask)
         self._record = Record.of(given, axis, _available(available, given, axis))
         self._prior, self._callbacks = prior, callbacks
         own = None if _name(prior) == "auto" else as_prior(prior, given.ndim, trajectory is None)
-        self._tracker = Tracker(self._record.scan(), axis, own)
+        self._tracker = Tracker(self._record.scan(), axis, self._record.available, own)
 
     @property
     def mask(self) -> Tensor:
@@ -111,8 +115,9 @@ class LiveDesign:
     @torch.no_grad()
     @full_precision()
     def observe(self, line: Any, samples: Any) -> None:
-        """Take up any line that is not measured yet, proposed or not. An error changes nothing.
+        """Take up any line that is not measured yet, proposed or not.
 
+        An error changes nothing, unless it is a callback's: those are told once the line is kept.
         `samples` is ``(H,)`` or ``(coils, H)``, in the scanner's own coils. For a list of lines it
         is what ``kspace[..., lines]`` would be, or ``kspace[..., lines, :]`` for rows.
         """
@@ -121,8 +126,7 @@ class LiveDesign:
         lines = self._new_lines(numbers)
         record = old.with_lines(lines, self._as_lines(samples, numbers))
         scores = self._tracker.scores() if self._callbacks else None
-        self._tracker.update(record.scan(), lines)
-        self._record = record
+        self._record, self._tracker = record, self._tracker.following(record.scan(), lines)
         for callback in self._callbacks:
             assert scores is not None
             report = Round(
@@ -164,11 +168,11 @@ class LiveDesign:
         if prior is None and name is None:
             raise ValueError(f"{path}: was made with a prior of your own; pass it again as prior=")
         options = record.known | {"prior": name if prior is None else prior}
-        design = cls(record.kspace, record.first_mask, available=record.available, **options)
+        first = record.first.unsqueeze(-3 - record.axis)
+        design = cls(record.kspace, first, available=record.available, **options)
         for lines in record.rounds:
-            design.observe(
-                lines, record.kspace.movedim(record.axis, 0)[lines].movedim(0, record.axis)
-            )
+            samples = record.kspace.movedim(record.axis, 0)[lines].movedim(0, record.axis)
+            design.observe(lines, samples)
         design._callbacks = callbacks
         return design
 
@@ -192,25 +196,35 @@ class LiveDesign:
         whole = list(kspace.shape)
         whole[axis] = numbers.numel()
         wanted = tuple(whole) if numbers.ndim else (len(kspace), extent.numel())
-        if samples.shape != wanted and (1, *samples.shape) != wanted:
+        if _squeezed(samples.shape) != _squeezed(wanted):
             raise ValueError(
                 f"the samples have shape {tuple(samples.shape)}, but with {len(kspace)} coils "
                 f"they must be {wanted[len(kspace) == 1 :]}"
             )
         samples = samples.reshape(whole).where(extent, 0)
         require(samples.isfinite(), "the samples contain NaN or infinite values")
+        peak = kspace.abs().max()
+        require(samples.abs() / peak < _LOUDEST, "the samples are far larger than all earlier ones")
         require(samples.any(0).any(-3 - axis), "the samples of a line are all zero")
         return samples
 
 
-def _axis_of(given: Scan) -> int:
+def _squeezed(shape: Sequence[int]) -> tuple[int, ...]:
+    """Without its leading axes of size one."""
+    return tuple(dropwhile(lambda size: size == 1, shape))
+
+
+def _axis_of(given: Scan, mask: Tensor | None) -> int:
+    """A mask with one axis says what the lines are. Otherwise the samples have to."""
     axis = line_axis(given.taken.cpu()) if len(given.samples) == 2 else None
     if axis is None or (given.trajectory is not None and axis != -1 and not given.taken.all()):
         raise ValueError(
             "a live design starts from whole lines, or from whole readouts of a trajectory of "
             "shape (samples, pool, 2 or 3); this mask selects others"
         )
-    return axis if given.trajectory is None else -1
+    if given.trajectory is not None:
+        return -1
+    return axis if mask is None or min(mask.shape[-2:]) > 1 else -1 - (mask.shape[-1] == 1)
 
 
 def _available(available: Any, given: Scan, axis: int) -> Tensor:

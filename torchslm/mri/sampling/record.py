@@ -64,10 +64,6 @@ class Record:
         """Of the measured samples."""
         return self.extent & self._measured.unsqueeze(-3 - self.axis)
 
-    @property
-    def first_mask(self) -> Tensor:
-        return self.extent & self.first.unsqueeze(-3 - self.axis)
-
     @cached_property
     def _measured(self) -> Tensor:
         return self.first.index_fill(0, self.order, True)
@@ -100,6 +96,8 @@ class Record:
             )
         try:
             record = cls(**stored["record"])
+            if record.scan().taken.shape[record.axis] != len(record.free):
+                raise IndexError("its lines do not fit its samples")
             return replace(record, kspace=record.kspace.to(device)), stored["prior"]
-        except (KeyError, TypeError, AttributeError) as error:
+        except (KeyError, TypeError, AttributeError, IndexError, RuntimeError) as error:
             raise ValueError(f"{path}: is damaged: {error!r}") from error

@@ -79,8 +79,7 @@ def _choices(
     yield scores, [best]
     for _ in range(count - 1):
         free[best] = False
-        for doubt in survey.doubts:
-            doubt.add(best)
+        survey.doubts = [doubt.after(best) for doubt in survey.doubts]
         scores = survey.scores * ratio(training.worth(survey), before)
         scores = scores.masked_fill(~free, -torch.inf)
         best = int(scores.argmax())

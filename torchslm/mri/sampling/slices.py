@@ -142,7 +142,8 @@ class Training:
         offset = (0.5 + 0.618 * self._places[index]) % 1
         levels = (torch.arange(count, device=image.device) + offset) / count
         share = Consistency(scan).imaginary_share
-        return Rows(scan, axis, image, share, of_lines(scan, axis), levels)
+        missing = self._pool.available & ~scan.taken.any(-3 - axis)
+        return Rows(scan, axis, image, share, of_lines(scan, axis), missing, levels)
 
     def _from_draws(self, fit: Calibrated, guess: Guess, found: Survey) -> tuple[Tensor, Tensor]:
         """The scores and the pixels' variances under `DoubleLoop`'s posterior."""

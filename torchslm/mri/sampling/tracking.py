@@ -1,7 +1,6 @@
 """The fit and the posterior of a scan in progress, which each new readout updates."""
 
-from collections import deque
-from copy import deepcopy
+from copy import copy
 from dataclasses import replace
 
 import torch
@@ -21,6 +20,7 @@ from torchslm.mri.sampling.doubt.gaps import Distances, Gaps
 from torchslm.mri.sampling.doubt.rows import Rows
 from torchslm.mri.sampling.doubt.spectrum import of_lines
 from torchslm.mri.sampling.forecast import forecast, surplus
+from torchslm.mri.sampling.incoming import Corrected
 
 # The noise and the maps are estimated again when the readouts have grown by this factor.
 _GROWTH = 1.5
@@ -34,15 +34,19 @@ _LEVELS = (1, 9, 5, 13, 3, 11, 7, 15)
 class Tracker:
     """Follows one slice whose candidates are lines along `axis`, or a trajectory's readouts.
 
-    With a `prior`, that renews the fit at each calibration. Candidates are numbered as in `given`.
+    With a `prior`, that renews the fit at each calibration. Candidates are numbered as in `given`,
+    and those that are not `available` count as padding.
     """
 
-    def __init__(self, given: Scan, axis: int, prior: Prior | None) -> None:
+    def __init__(self, given: Scan, axis: int, available: Tensor, prior: Prior | None) -> None:
+        self._corrected = Corrected(given).following(given, anew=True)
+        given = self._corrected.scan
         self._axis, self._prior, self._shift = axis, prior, echo_shift(given)
         self._roll, self._distances = self._shift[axis], None
         self.scan, self._calibrated_at = calibrate(given, given.mask, self._shift), _count(given)
         if self.scan.trajectory is not None:
             self._roll, self._distances = 0, Distances(self.scan.trajectory, given.shape)
+        self._available = available.roll(self._roll)
         data = Consistency(self.scan)
         self.image = (
             anneal(data, _FIRST_STEPS) * data.scale
@@ -51,78 +55,80 @@ class Tracker:
         )
         self._steps = self._renewed = 0
         self._surplus: Tensor | float = 1.0
-        self._doubts: deque[Doubt] = deque(maxlen=len(_LEVELS) if self._distances is None else 1)
+        self._doubts: list[Doubt] = []
         self._renew(data, len(_LEVELS))
 
-    def update(self, given: Scan, added: list[int]) -> None:
-        """Take up `given`, which has the candidates `added`. A failure changes nothing."""
-        scan, image, recalibrates = self.scan, self.image, self._is_due(given)
-        if recalibrates:
-            scan = calibrate(given, given.mask, self._shift)
-            image = _carried(image, self.scan, scan)
+    def following(self, given: Scan, added: list[int]) -> "Tracker":
+        """A tracker for `given`, which has the candidates `added`. This one stays as it is."""
+        new, is_due = copy(self), _count(given) >= _GROWTH * self._calibrated_at
+        new._corrected = self._corrected.following(given, anew=is_due)
+        given, image = new._corrected.scan, self.image
+        if is_due:
+            new.scan, new._calibrated_at = calibrate(given, given.mask, self._shift), _count(given)
+            image = _carried(image, self.scan, new.scan)
+            image = image if self._prior is None else self._prior.estimate(new.scan).image
         else:
-            assert scan.mixing is not None
+            assert self.scan.mixing is not None
             moved = rolled(given, self._shift)
-            scan = replace(scan, kspace=mix(scan.mixing, moved.kspace), mask=moved.mask)
-        data = Consistency(scan)
-        if recalibrates and self._prior is not None:
-            image = self._prior.estimate(scan).image
+            kspace = mix(self.scan.mixing, moved.kspace)
+            new.scan = replace(self.scan, kspace=kspace, mask=moved.mask, weights=moved.weights)
+
+        data, new._steps = Consistency(new.scan), self._steps + _STEPS
         threshold = torch.full_like(data.noise_std, _THRESHOLD)
         x = data(image / data.scale, threshold)
-        for step in range(self._steps, self._steps + _STEPS):
+        for step in range(self._steps, new._steps):
             x = improved(data, x, threshold, step)
-
-        self.scan, self.image, self._steps = scan, x * data.scale, self._steps + _STEPS
-        self._calibrated_at = _count(given) if recalibrates else self._calibrated_at
+        new.image = x * data.scale
+        # The oldest rows are about to be replaced.
+        new._doubts = self._doubts[len(added) :]
         for candidate in added:
-            self._add(self._doubts, candidate)
-        self._renew(data, len(added))
+            new._doubts = self._after(new._doubts, candidate)
+        new._renew(data, len(self._doubts) - len(new._doubts))
+        return new
 
     def ahead(self, free: Tensor, count: int) -> list[int]:
         """The best `count` of the `free` candidates, each given those before it."""
-        doubts, free, chosen = (
-            deepcopy(self._doubts) if count > 1 else self._doubts,
-            free.clone(),
-            [],
-        )
+        doubts, free, chosen = self._doubts, free.clone(), []
         while True:
             chosen.append(int(self._scores(doubts).masked_fill(~free, -torch.inf).argmax()))
             if len(chosen) == count:
                 return chosen
             free[chosen[-1]] = False
-            self._add(doubts, chosen[-1])
+            doubts = self._after(doubts, chosen[-1])
 
     def scores(self) -> Tensor:
         return self._scores(self._doubts)
 
     def error(self) -> Tensor:
-        left = add_all(doubt.error() for doubt in self._doubts) / len(self._doubts)
-        return forecast(self.scan, self.image, self._share, left, self._surplus)
+        scan, left = self.scan, add_all(d.error() for d in self._doubts) / len(self._doubts)
+        missing = 1 - scan.share
+        if scan.trajectory is None:
+            missing = scan.share * self._missing().sum() / scan.taken.any(-3 - self._axis).sum()
+        return forecast(scan, self.image, self._share, left, self._surplus, missing)
 
-    def _scores(self, doubts: deque[Doubt]) -> Tensor:
+    def _missing(self) -> Tensor:
+        return self._available & ~self.scan.taken.any(-3 - self._axis)
+
+    def _scores(self, doubts: list[Doubt]) -> Tensor:
         return add_all(doubt.scores() for doubt in doubts).roll(-self._roll) / len(doubts)
 
-    def _add(self, doubts: deque[Doubt], candidate: int) -> None:
-        for doubt in doubts:
-            doubt.add((candidate + self._roll) % self.scan.samples[self._axis])
+    def _after(self, doubts: list[Doubt], candidate: int) -> list[Doubt]:
+        place = (candidate + self._roll) % self.scan.samples[self._axis]
+        return [doubt.after(place) for doubt in doubts]
 
     def _renew(self, data: Consistency, count: int) -> None:
         self._share = share = data.imaginary_share
         if self._distances is not None:
-            self._doubts.append(Gaps(self.scan, self.image, self._distances))
+            self._doubts = [Gaps(self.scan, self.image, self._distances)]
             return
-        spectrum = of_lines(self.scan, self._axis)
-        self._surplus = surplus(spectrum, ~self.scan.taken.any(-3 - self._axis))
-        for doubt in self._doubts:
-            assert isinstance(doubt, Rows)
-            doubt.follow(spectrum)
-        for _ in range(min(count, len(_LEVELS))):
-            level = share.new_tensor([_LEVELS[self._renewed % len(_LEVELS)] / (2 * len(_LEVELS))])
-            self._doubts.append(Rows(self.scan, self._axis, self.image, share, spectrum, level))
-            self._renewed += 1
-
-    def _is_due(self, given: Scan) -> bool:
-        return _count(given) >= _GROWTH * self._calibrated_at
+        spectrum, missing = of_lines(self.scan, self._axis), self._missing()
+        self._surplus = surplus(spectrum, missing)
+        self._doubts = [d.following(spectrum) for d in self._doubts if isinstance(d, Rows)]
+        for turn in range(self._renewed, self._renewed + count):
+            level = share.new_tensor([_LEVELS[turn % len(_LEVELS)] / (2 * len(_LEVELS))])
+            rows = Rows(self.scan, self._axis, self.image, share, spectrum, missing, level)
+            self._doubts.append(rows)
+        self._renewed += count
 
 
 def _count(scan: Scan) -> int:

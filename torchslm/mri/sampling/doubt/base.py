@@ -15,8 +15,8 @@ _FLOOR = 0.01
 class Doubt(ABC):
     """One slice's posterior covariance. Squared errors are relative to the image's energy.
 
-    A Gaussian's covariance depends on where the samples lie and not on their values, so `add` needs
-    no data, and can look ahead.
+    A Gaussian's covariance depends on where the samples lie and not on their values, so `after`
+    needs no data, and can look ahead.
     """
 
     @abstractmethod
@@ -24,17 +24,20 @@ class Doubt(ABC):
         """For each candidate, the fall in the magnitude's squared error if it is measured next."""
 
     @abstractmethod
-    def add(self, candidate: int) -> None:
-        """Condition on a candidate, in place."""
+    def after(self, candidate: int) -> "Doubt":
+        """The posterior once a candidate is measured."""
 
     @abstractmethod
     def error(self) -> Tensor:
         """The squared error that is left, without the noise of the missing samples."""
 
 
-def local_variance(detail: Tensor) -> Tensor:
-    """The variances of a sparse model's coefficients, with mean 1, from their fitted values."""
+def local_variance(detail: Tensor, maps: Tensor) -> Tensor:
+    """The variances of a sparse model's coefficients, with mean 1, from their fitted values.
+
+    Where the coils' `maps` are zero, so is the image, and there is nothing to learn.
+    """
     variance = blur(abs2(detail), 1.0, detail.ndim).clamp_min(0)
     variance = (variance / variance.mean().clamp_min(1e-30)) ** _CONTRAST
-    variance = variance / variance.mean().clamp_min(1e-30) + _FLOOR
+    variance = (variance / variance.mean().clamp_min(1e-30) + _FLOOR) * maps.any(0)
     return variance / variance.mean()

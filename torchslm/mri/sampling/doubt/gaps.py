@@ -4,6 +4,8 @@ Each measured readout explains a share of a point's variance, which falls with t
 squared correlation of the model says. Readouts are taken to explain independent shares.
 """
 
+from copy import copy
+
 import numpy as np
 import scipy
 import torch
@@ -59,8 +61,10 @@ class Gaps(Doubt):
     def scores(self) -> Tensor:
         return self._left @ self._explained
 
-    def add(self, candidate: int) -> None:
-        self._left = self._left * (1 - self._explained[:, candidate])
+    def after(self, candidate: int) -> "Gaps":
+        new = copy(self)
+        new._left = self._left * (1 - self._explained[:, candidate])
+        return new
 
     def error(self) -> Tensor:
         return self._left.sum()
@@ -85,7 +89,7 @@ def _explained(scan: Calibrated, image: Tensor, distances: Tensor) -> Tensor:
     axes, reach = range(scan.ndim), min(_FARTHEST, min(scan.shape) // 2)
     detail = torch.stack([image - image.roll(1, axis) for axis in axes]).norm(dim=0)
     maps = scan.maps[:_COILS]
-    products = ((local_variance(detail) * maps)[:, None] * maps.conj()).flatten(0, 1)
+    products = ((local_variance(detail, scan.maps) * maps)[:, None] * maps.conj()).flatten(0, 1)
     table = image.real.new_zeros(reach + 1)
     for axis in axes:
         power = abs2(torch.fft.fft(products.movedim(axis + 1, -1))[..., :reach])

@@ -7,6 +7,8 @@ phase has the smaller variance, which ties a line to its mirror image. Coil maps
 are applied before the filter.
 """
 
+from copy import copy
+
 import torch
 from torch import Tensor
 from torch.fft import fft, fftshift, ifft, ifftshift
@@ -33,6 +35,7 @@ class Rows(Doubt):
     """The rows at the quantiles `levels` of the image's detail, which stand for all of them.
 
     `share` is `imaginary_share` of the fitted `image`, and `spectrum` that of the lines on `axis`.
+    An image keeps its measured samples, so only the lines that are `missing` hold any error.
     Inside, a row is a real vector of twice its length, and lines are in the FFT's own order.
     """
 
@@ -43,14 +46,14 @@ class Rows(Doubt):
         image: Tensor,
         share: Tensor,
         spectrum: Spectrum,
+        missing: Tensor,
         levels: Tensor,
     ) -> None:
         planes = (image / scan.noise_std, share, scan.maps, scan.taken)
         image, share, maps, taken = (x.movedim(axis, -1) for x in planes)
-        self._signal = spectrum.signal
-        self.follow(spectrum)
+        self._signal, self._scales = spectrum.signal, spectrum.surplus
         signal, total, measured = map(ifftshift, (self._signal, spectrum.total, taken.any(0)))
-        variance = local_variance(ifft(fft(image) * total.rsqrt()))
+        variance = local_variance(ifft(fft(image) * total.rsqrt()), maps)
         energy = variance.mean(1)
         rows = torch.searchsorted(energy.cumsum(0), like(levels, energy) * energy.sum())
         variance, energy, share = variance[rows], energy[rows], share[rows] ** _SHARE_POWER
@@ -66,25 +69,28 @@ class Rows(Doubt):
         samples = self._samples(root)
         self._own = samples @ samples.mT
 
+        amplitudes = (signal * ifftshift(missing)).sqrt()
+
         def in_magnitude(vectors: Tensor) -> Tensor:
-            # An image keeps its measured samples, so only the other lines hold any error.
-            filtered = ifft(fft(_complex(vectors) * phase[:, None]) * (signal * ~measured).sqrt())
+            filtered = ifft(fft(_complex(vectors) * phase[:, None]) * amplitudes)
             return (filtered * phase.conj()[:, None]).real
 
         errors = in_magnitude(self._covariance).mT.contiguous()
         self._cross = self._samples(errors)
         self._left = in_magnitude(errors).diagonal(dim1=1, dim2=2).sum(1)
 
-    def follow(self, spectrum: Spectrum) -> None:
-        """Scale the scores to a newer `spectrum`."""
-        self._scales = spectrum.surplus * spectrum.signal / self._signal
+    def following(self, spectrum: Spectrum) -> "Rows":
+        """With the scores scaled to a newer `spectrum`."""
+        new = copy(self)
+        new._scales = spectrum.surplus * spectrum.signal / self._signal
+        return new
 
     def scores(self) -> Tensor:
         whitened = solve_triangular(self._factor(slice(None)), self._identity(), upper=False)
         falls = (whitened @ (self._cross @ self._cross.mT) * whitened).sum((2, 3))
         return fftshift(self._weights @ falls) * self._scales
 
-    def add(self, candidate: int) -> None:
+    def after(self, candidate: int) -> "Rows":
         width = self._maps.shape[-1]
         line = (candidate - width // 2) % width
         turns = like(torch.arange(width, device=self._maps.device) * line % width, self._noise)
@@ -94,10 +100,13 @@ class Rows(Doubt):
         gains = solve_triangular(factor, encoding @ self._covariance, upper=False).contiguous()
         errors = solve_triangular(factor, self._cross[:, line], upper=False)
         samples = self._samples(gains)
-        self._covariance.baddbmm_(gains.mT, gains, alpha=-1)
-        self._own -= samples @ samples.mT
-        self._cross.flatten(1, 2).baddbmm_(samples.flatten(1, 2), errors, alpha=-1)
-        self._left = self._left - errors.square().sum((1, 2))
+        new = copy(self)
+        new._covariance = self._covariance.baddbmm(gains.mT, gains, alpha=-1)
+        new._own = self._own - samples @ samples.mT
+        cross = self._cross.flatten(1, 2).baddbmm(samples.flatten(1, 2), errors, alpha=-1)
+        new._cross = cross.view_as(self._cross)
+        new._left = self._left - errors.square().sum((1, 2))
+        return new
 
     def error(self) -> Tensor:
         return self._weights @ self._left.clamp_min(0)
