@@ -34,14 +34,14 @@ def prefix(order: Tensor, lines: int, width: int) -> Tensor:
     return torch.zeros(width, dtype=torch.bool).index_fill(0, order[:lines], True)
 
 
-def best_fixed(kspace: Tensor, lines: int) -> float:
-    """The baselines with the design's centre, and two with half of their lines in the centre."""
+def fixed_errors(kspace: Tensor, lines: int) -> list[float]:
+    """Of the baselines with the design's centre, then of two with half of their lines in it."""
     width = kspace.shape[-1]
     centre, wide = centre_of(width), max(lines // 2, centre_of(width))
     fixed = [make(width, lines, centre) for make in BASELINES.values()]
     fixed += [masks.variable_density(width, lines, center=wide, power=4)]
     fixed += [masks.one_sided(width, lines, center=wide)]
-    return min(error(kspace, mask) for mask in fixed)
+    return [error(kspace, mask) for mask in fixed]
 
 
 @cache
@@ -77,15 +77,17 @@ def lines(part: str, others: bool) -> None:
     for name, kspace in cases.real_scans(part).items():
         width = kspace.shape[-1]
         counts = [round(width / rate) for rate in RATES]
-        fixed = [best_fixed(kspace, count) for count in counts]
+        baselines = [fixed_errors(kspace, count) for count in counts]
+        fixed = [min(errors) for errors in baselines]
         order, expected = scanned(kspace, counts[-1], min(fixed))
         if others:
             seen = mri.design(kspace, counts[-1], centre_of(width), prior="learned").order
-        for rate, count, best in zip(RATES, counts, fixed, strict=True):
+        for rate, count, best, errors in zip(RATES, counts, fixed, baselines, strict=True):
             chosen = [prefix(order, count, width)]
             if others:
                 chosen += [by_gradient(width, count, len(kspace) > 1), prefix(seen, count, width)]
             gains = [20 * math.log10(best / error(kspace, mask)) for mask in chosen]
+            gains.insert(0, gains[0] + 20 * math.log10(min(errors[: len(BASELINES)]) / best))
             stop = next(number for number, value in expected.items() if value <= best)
             landed.append(error(kspace, prefix(order, stop, width)) / best)
             for group in ("all", "several coils")[: 1 + (len(kspace) > 1)]:
@@ -99,7 +101,8 @@ def lines(part: str, others: bool) -> None:
         [group, *(f"{mean(x):+.2f} ({min(x):+.2f})" for x in zip(*gains, strict=True))]
         for group, gains in found.items()
     ]
-    print(table(["dB (worst)", "live", "by gradient", "seeing the answer"][: len(rows[0])], rows))
+    header = ["dB (worst)", "live, over like centres", "live", "by gradient", "seeing the answer"]
+    print(table(header[: len(rows[0])], rows))
     within = sum(abs(ratio - 1) <= 0.25 for ratio in landed)
     print(f"within 25%: {within} of {len(landed)}; from {min(landed):.2f} to {max(landed):.2f}")
 
