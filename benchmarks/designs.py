@@ -27,7 +27,7 @@ def slices(size: int | None = None, noise: float = 0.015) -> Tensor:
 def error(
     kspace: Tensor, mask: Tensor | None, truth: Tensor | None = None, **options: Any
 ) -> float:
-    image = mri.reconstruct(kspace, mask, prior="wavelet-tv", uncertainty=False, **options).image
+    image = mri.reconstruct(kspace, mask, uncertainty=False, **options).image
     return float(
         mri.error(image, mri.to_image(kspace).norm(dim=1) if truth is None else truth).mean()
     )
@@ -114,7 +114,7 @@ def main() -> None:
     parts = {part.__name__: part for part in (lines, transfer, points, coils, spokes)}
     parser = ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=list(parts), default=list(parts))
-    parser.add_argument("--scores", nargs="+", default=["observed", "error", "information"])
+    parser.add_argument("--scores", nargs="+", default=["observed", "error"])
     arguments = parser.parse_args()
     for name in arguments.parts:
         parts[name](arguments.scores)
