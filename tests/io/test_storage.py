@@ -96,6 +96,7 @@ def same_model(found, expected):
 def test_every_class_of_module_comes_back(tmp_path):
     model = everything()
     public = {getattr(m, name) for m in (operators, potentials) for name in m.__all__}
+    public.remove(op.uses_kernels)
     assert public - set(ARGUMENTS) == {op.LinearOperator, op.FunctionOperator, potentials.Potential}
     assert set(ARGUMENTS) <= {type(module) for module in model.modules()}
     save(model, tmp_path / "a.pt")

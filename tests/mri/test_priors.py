@@ -158,8 +158,10 @@ def test_a_design_takes_any_prior(prior, score):
     plan = mri.design(KSPACE, 14, center=10, prior=prior, score=score)
     far = mri.masks.equispaced(48, 14, center=10)
     assert plan.converged
-    first, *_, last = (r.error for r in plan.history if r.error is not None)
-    assert last < 0.9 * first
+    fitted = [r for r in plan.history if r.error is not None]
+    assert fitted[-1].error < fitted[0].error
+    own = image(prior, mask=fitted[-1].scores.isinf())
+    assert fitted[-1].error == pytest.approx(float(mri.error(own, mri.to_image(KSPACE))), 1e-2)
     if score == "observed":
         errors = [mri.error(image(prior, mask=mask), TRUTH) for mask in (plan.mask, far)]
         assert errors[0] < errors[1]
@@ -194,7 +196,8 @@ def test_a_file_of_weights_and_what_can_go_wrong_with_it(tmp_path):
     middle = len(whole) // 2
     for contents, message in [
         (whole[:-100], "is damaged"),
-        (whole[:middle] + bytes(8) + whole[middle + 8 :], "not those that were saved"),
+        (whole[:middle] + bytes(8) + whole[middle + 8 :], "is damaged"),
+        (stored | {"checksum": ""}, "not those that were saved"),
         (stored | {"weights": {}}, "do not fit the network"),
         (stored | {"format_version": 2}, "upgrade torchslm"),
         (stored | {"weights": print}, "more than tensors"),

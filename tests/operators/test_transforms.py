@@ -67,7 +67,10 @@ def products(name, dtype=COMPLEX):
 
 
 def test_every_public_operator_is_here():
-    assert {name.partition("-")[0] for name in BUILDERS} == set(ops.__all__) - {"LinearOperator"}
+    assert {name.partition("-")[0] for name in BUILDERS} == set(ops.__all__) - {
+        "LinearOperator",
+        "uses_kernels",
+    }
 
 
 @ALL

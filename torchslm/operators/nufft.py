@@ -96,7 +96,8 @@ class NUFFT(LinearOperator):
             assert total is not None
             return total
 
-        if not x.is_cpu or kernel.numel() > 2 ** len(axes) * math.prod(self._grid):
+        in_parts = x.is_cpu and not torch.jit.is_tracing()
+        if not in_parts or kernel.numel() > 2 ** len(axes) * math.prod(self._grid):
             return product(x)
         at_once = max(1, _CACHED_PIXELS // math.prod(self._grid))
         shape = torch.broadcast_shapes(x.shape, (*kernel.shape[: -len(axes)], *self._grid))

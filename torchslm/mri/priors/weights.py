@@ -45,7 +45,7 @@ def load_network(path: str | os.PathLike[str]) -> Network:
 
 
 def _checksum(network: Network) -> str:
-    """Torch does not check its archives, so a flipped bit would pass as a weight."""
+    """It tells weights that were changed after they were saved."""
     digest = hashlib.sha256()
     for tensor in network.state_dict().values():
         digest.update(tensor.detach().cpu().contiguous().numpy().tobytes())
