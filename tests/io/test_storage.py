@@ -19,6 +19,7 @@ from torchslm import (
 from torchslm import operators as op
 from torchslm.io import load, save
 from torchslm.io.storage.arguments import ARGUMENTS
+from torchslm.operators.frames import Frames
 from torchslm.potentials import (
     Bernoulli,
     ExponentialPower,
@@ -61,6 +62,7 @@ def everything(version=2):
         Term(op.Imag(SHAPE), Bernoulli(1.0, 2 * labels - 1)),
     ]
     terms += [Term(op.WindowedFourier(SHAPE, 4, offset=(1, 2)), Laplace(0.5))] * (version > 1)
+    terms += [Term(Frames(op.Identity(6), 4, randn(4, 1)), Laplace(0.5), 0)] * (version > 1)
     encoding = op.Fourier((2, *SHAPE), line_mask(6), axes=(1, 2)) @ op.Coils(
         randn(2, *SHAPE, dtype=C)
     )

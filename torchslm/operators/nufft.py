@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchslm._checks import as_shape, batch_over, require, require_finite
-from torchslm._tensors import Shape, abs2, as_complex, as_tensor, flatten, like, times
+from torchslm._tensors import Shape, abs2, as_complex, as_tensor, flatten, like
 from torchslm.operators.base import LinearOperator
 from torchslm.operators.off_grid import transform
 
@@ -90,22 +90,17 @@ class NUFFT(LinearOperator):
         def product(images: Tensor) -> Tensor:
             total = None
             for wave, response, back in copies:
-                spectrum = times(torch.fft.fftn(images * wave, dim=axes), response)
-                part = times(torch.fft.ifftn(spectrum, dim=axes), back)
+                spectrum = torch.fft.fftn(images * wave, dim=axes) * response
+                part = torch.fft.ifftn(spectrum, dim=axes) * back
                 total = part if total is None else total + part
             assert total is not None
             return total
 
-        in_parts = x.is_cpu and not torch.jit.is_tracing()
-        if not in_parts or kernel.numel() > 2 ** len(axes) * math.prod(self._grid):
+        if not x.is_cpu or torch.jit.is_tracing() or math.prod(kernel.shape[: -len(axes)]) > 1:
             return product(x)
-        at_once = max(1, _CACHED_PIXELS // math.prod(self._grid))
-        shape = torch.broadcast_shapes(x.shape, (*kernel.shape[: -len(axes)], *self._grid))
-        parts = (
-            product(part).reshape(-1, *self._grid)
-            for part in x.reshape(-1, *self._grid).split(at_once)
-        )
-        return torch.cat(list(parts)).reshape(shape)
+        parts = x.reshape(-1, *self._grid).split(max(1, _CACHED_PIXELS // math.prod(self._grid)))
+        found = torch.cat([product(part).reshape(-1, *self._grid) for part in parts])
+        return found.reshape((1,) * (kernel.ndim - x.ndim) + x.shape)
 
     def _spectrum(self, modulation: Tensor) -> Tensor | None:
         """The kernel, blurred by the modulation's own spectrum: T. Chan's optimal circulant."""

@@ -144,7 +144,7 @@ class LiveDesign:
     def result(self, uncertainty: bool = True, *, draws: int = DRAWS) -> Reconstruction:
         """What `reconstruct` gives for the samples so far."""
         record, prior = self._record, self._prior
-        options = record.known | {"draws": draws, "callbacks": self._callbacks}
+        options: dict[str, Any] = record.known | {"draws": draws, "callbacks": self._callbacks}
         return reconstruct(
             record.kspace, record.mask, prior=prior, uncertainty=uncertainty, **options
         )
@@ -167,7 +167,7 @@ class LiveDesign:
         record, name = Record.load(Path(path), torch.device(device))
         if prior is None and name is None:
             raise ValueError(f"{path}: was made with a prior of your own; pass it again as prior=")
-        options = record.known | {"prior": name if prior is None else prior}
+        options: dict[str, Any] = record.known | {"prior": name if prior is None else prior}
         first = record.first.unsqueeze(-3 - record.axis)
         design = cls(record.kspace, first, available=record.available, **options)
         for lines in record.rounds:
