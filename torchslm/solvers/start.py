@@ -1,11 +1,34 @@
 """Where the solvers that return a posterior begin."""
 
+from collections.abc import Sequence
+from dataclasses import dataclass
+
 from torch import Tensor
 
 from torchslm.model.problem import Problem
 from torchslm.potentials.bounds import Width
 from torchslm.solvers.results import Estimate, Posterior
 from torchslm.variances.base import Covariance
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Start(Estimate):
+    """A mean to start from, for a model whose variances are roughly known."""
+
+    factors: Sequence[float] = ()
+    """Each term's variances over those on its potential's own scale; 1 by default."""
+
+
+def start_at(mean: Tensor, factors: Sequence[float] = ()) -> Start:
+    nothing = mean.real.new_zeros(())
+    return Start(
+        mean=mean,
+        objective=nothing,
+        converged=True,
+        converged_items=nothing == 0,
+        history=(),
+        factors=factors,
+    )
 
 
 def start_from(
@@ -16,6 +39,8 @@ def start_from(
     shapes = [(*space.batch, *site.grouping.shape) for site in sites]
     if init is None or isinstance(init, Estimate):
         z = [site.typical.expand(shape) for site, shape in zip(sites, shapes, strict=True)]
+        if isinstance(init, Start) and init.factors:
+            z = [factor * x for factor, x in zip(init.factors, z, strict=True)]
         widths = [site.potential._width(x) for site, x in zip(sites, z, strict=True)]
         u = space.zeros() if init is None else problem.adopt(init.mean.detach())
         return u, z, widths, None

@@ -11,9 +11,10 @@ from torchslm.callbacks import Callback
 from torchslm.model import Term
 from torchslm.mri.calibration.phase import unit
 from torchslm.mri.data.calibrated import Calibrated
-from torchslm.mri.priors.local import local_terms
+from torchslm.mri.priors.local import START_FACTORS, local_terms
 from torchslm.mri.smoothing import blur
-from torchslm.solvers import DoubleLoop, Estimate, Posterior
+from torchslm.solvers import DoubleLoop, Posterior
+from torchslm.solvers.start import start_at
 from torchslm.variances import Sampling
 
 # The std needs only a local mean of the variance, so it needs few draws.
@@ -75,7 +76,7 @@ class Prior(ABC):
     ) -> Posterior:
         model = scan.model(self.terms(scan, guess, spread))
         solver = double_loop(draws, callbacks, precise=draws > DRAWS)
-        return solver(model, scan.y, init=start_at(guess.turned))
+        return solver(model, scan.y, init=start_at(guess.turned, START_FACTORS))
 
 
 def double_loop(draws: int, callbacks: Sequence[Callback], precise: bool = False) -> DoubleLoop:
@@ -83,10 +84,3 @@ def double_loop(draws: int, callbacks: Sequence[Callback], precise: bool = False
     # φ is worth a solve of its own only if someone is watching.
     variances = Sampling(draws, tol=0.01 if precise else 0.03, probes=1 if callbacks else 0)
     return DoubleLoop(variances=variances, tol=0.07 if precise else 0.1, callbacks=callbacks)
-
-
-def start_at(image: Tensor) -> Estimate:
-    nothing = image.real.new_zeros(())
-    return Estimate(
-        mean=image, objective=nothing, converged=True, converged_items=nothing == 0, history=()
-    )

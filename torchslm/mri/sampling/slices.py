@@ -14,7 +14,7 @@ from torchslm.mri import metrics
 from torchslm.mri.calibration.preparation import calibrate
 from torchslm.mri.data.batch import Scans
 from torchslm.mri.data.calibrated import Calibrated
-from torchslm.mri.priors.base import Guess, Prior, double_loop, start_at
+from torchslm.mri.priors.base import Guess, Prior, double_loop
 from torchslm.mri.priors.consistency import Consistency
 from torchslm.mri.sampling import points, scores
 from torchslm.mri.sampling.doubt.base import Doubt
@@ -23,6 +23,7 @@ from torchslm.mri.sampling.doubt.rows import ROWS, Rows
 from torchslm.mri.sampling.doubt.spectrum import of_lines
 from torchslm.mri.sampling.pool import Pool
 from torchslm.mri.uncertainty.std import ErrorModel
+from torchslm.solvers.start import start_at
 
 SCORES = ("observed", "error", "information")
 
