@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import pytest
 import torch
 
@@ -145,6 +147,13 @@ def test_a_saved_design_resumes_exactly(tmp_path, kspace, mask, options):
     again = continued(mri.LiveDesign.load(tmp_path / "scan.pt"), kspace, 2)
     assert torch.equal(again.order, continued(scan, kspace, 2).order)
     assert again.expected_error == scan.expected_error
+
+
+def test_a_file_of_version_1_opens_whole():
+    scan = mri.LiveDesign.load(Path(__file__).parents[1] / "io/stored/live-design-1.pt")
+    assert scan.order.tolist() == [5, 6, 7, 8, 9, 10, 3, 13, 1]
+    expected = mri.reconstruct(coil_kspace(2, 12, 16), scan.mask, noise_std=0.01, prior="windows")
+    close(scan.result().image, expected.image, 1e-4)
 
 
 def test_other_files_are_named(tmp_path):
