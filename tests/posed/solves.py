@@ -59,6 +59,20 @@ def radial(to):
     return reconstructed(to, kspace, trajectory=SPOKES, shape=(24, 24), uncertainty=False)
 
 
+def live(to, kspace, mask, **options):
+    """The last of the given lines makes a calibration due."""
+    scan = mri.LiveDesign(to(kspace * mask), mask, **options)
+    for lines in ([1], [3, 5]):
+        scan.observe(lines, kspace[..., lines])
+    return [scan.mask.float(), to(torch.tensor([scan.expected_error, len(scan.propose(2))]))]
+
+
+def live_spokes(to):
+    kspace, mask = NUFFT((24, 24), SPOKES)(IMAGE), torch.arange(14) % 4 == 0
+    kspace = kspace + 0.02 * randn(*kspace.shape, dtype=kspace.dtype)
+    return live(to, kspace, mask, trajectory=SPOKES, shape=(24, 24))
+
+
 def joint(to):
     kspace = torch.stack([COILS, 0.5j * coil_kspace(3, 24, 24, seed=1)])
     mask = torch.stack([LINES % 2 == 0, LINES % 2 == 1])[:, None, None]
@@ -101,6 +115,8 @@ FORWARD = {
     "joint frames": joint,
     "assess": lambda to: [mri.assess(to(IMAGE), to(KSPACE), MASK).std],
     "design": lambda to: [mri.design(to(KSPACE), 7, center=6).mask.sum().float()],
+    "live lines": lambda to: live(to, COILS, mri.masks.low_pass(24, 6)),
+    "live spokes": live_spokes,
     "Lanczos": solved(DoubleLoop(variances=Lanczos(12), tol=0.01), regression),
     "groups by label": solved(DoubleLoop(), grouped),
     "MAP": solved(MAP(tol=0.03), lambda: imaging(8)),
