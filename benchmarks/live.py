@@ -122,7 +122,7 @@ def spokes(part: str, _: bool) -> None:
             while len(scan.order) < count:
                 spoke = scan.propose()
                 scan.observe(spoke, samples[..., spoke])
-            errors = [float(mri.error(scan.result(False).image, image[0]))]
+            errors = [float(mri.error(scan.result(uncertainty=False).image, image[0]))]
             for fixed in (mri.trajectories.radial(128, count, golden=g) for g in (True, False)):
                 given = {"trajectory": fixed, "shape": shape, "uncertainty": False}
                 result = mri.reconstruct(NUFFT(shape, fixed)(image), **given)

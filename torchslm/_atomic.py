@@ -10,6 +10,8 @@ from typing import Any
 
 import torch
 
+from torchslm._version import __version__
+
 PARTIAL = ".partial-"
 
 
@@ -50,3 +52,24 @@ def load_tensors(path: str | os.PathLike[str]) -> Any:
     # The reader raises all kinds of errors, and its advice is to turn its safety off.
     except Exception:
         raise ValueError(f"{path}: is damaged, or holds more than tensors and numbers") from None
+
+
+def save_versioned(path: Path, kind: str, version: int, fields: dict[str, Any]) -> None:
+    """Write `fields` under a header that names their format, `kind`, and its `version`."""
+    header = {"format": kind, "format_version": version, "written_by": __version__}
+    save_tensors(path, header | fields)
+
+
+def load_versioned(
+    path: str | os.PathLike[str], kind: str, newest: int, otherwise: str
+) -> dict[str, Any]:
+    """What `save_versioned` wrote, up to version `newest`. Any other file is said `otherwise`."""
+    stored = load_tensors(path)
+    if not isinstance(stored, dict) or stored.get("format") != kind:
+        raise ValueError(f"{path}: {otherwise}")
+    if stored.get("format_version") not in range(1, newest + 1):
+        raise ValueError(
+            f"{path}: has format version {stored.get('format_version')}, and this release reads "
+            f"versions up to {newest}; upgrade torchslm"
+        )
+    return stored

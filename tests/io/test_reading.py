@@ -7,7 +7,7 @@ import torch
 
 from torchslm._atomic import replacing
 from torchslm.io import read_array
-from torchslm.io.axes import arrange
+from torchslm.io.axes import arrange_stack
 from torchslm.io.formats import cfl, line_list
 
 ARRAY = np.arange(24).reshape(2, 3, 4) * (1 + 2j)
@@ -50,14 +50,14 @@ def test_pickles_are_not_loaded(tmp_path):
 
 def test_axes():
     array = torch.tensor(ARRAY)
-    assert torch.equal(arrange(array, "row, col, Coil")[0, :, 0], array.permute(2, 0, 1))
+    assert torch.equal(arrange_stack(array, "row, col, Coil")[0][0, :, 0], array.permute(2, 0, 1))
     assert torch.equal(
-        arrange(array[None, :, None], "col,slice,row")[:, 0, 0], array.permute(1, 2, 0)
+        arrange_stack(array[None, :, None], "col,slice,row")[0][:, 0, 0], array.permute(1, 2, 0)
     )
-    assert arrange(array[:1], None).shape == (1, 1, 1, 3, 4)
+    assert arrange_stack(array[:1], None)[0].shape == (1, 1, 1, 3, 4)
     for axes, message in [(None, "--axes"), ("row,col", "names 2 axes"), ("row,col,x", "distinct")]:
         with pytest.raises(ValueError, match=message):
-            arrange(array, axes)
+            arrange_stack(array, axes)
 
 
 def test_a_failed_write_leaves_the_old_file(tmp_path):
@@ -83,7 +83,7 @@ def test_a_failed_write_leaves_the_old_file(tmp_path):
         ),
         (line_list.parse, [*"019-,;.e#\n\t []+x–²٣\0", "9" * 5000, "e99", "nan"]),
         (
-            lambda text: arrange(torch.ones(2, 1, 3, 2), text),
+            lambda text: arrange_stack(torch.ones(2, 1, 3, 2), text),
             [*["row", "col", "slice", "coil", "depth", ",", ",", ","], " ", ""],
         ),
     ],

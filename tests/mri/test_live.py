@@ -81,7 +81,7 @@ def test_a_few_lines_at_once_are_not_alike():
     assert set(lines) != set(best.tolist())
     scan.observe(lines, COILS[..., lines].numpy())
     assert scan.order[6:].tolist() == lines
-    close(scan.result(False).image, mri.reconstruct(COILS, scan.mask).image, 1e-5)
+    close(scan.result(uncertainty=False).image, mri.reconstruct(COILS, scan.mask).image, 1e-5)
 
 
 def test_a_round_updates_the_last_fit_and_the_calibration_follows(monkeypatch):
@@ -104,7 +104,7 @@ def test_padding_a_partial_echo_and_known_maps():
     scan = scanned(kspace, 5, CENTRE & echo, available=available, **options)
     assert torch.equal(scan.mask, available)
     expected = mri.reconstruct(kspace, available & echo, uncertainty=False, **options)
-    close(scan.result(False).image, expected.image, 1e-5)
+    close(scan.result(uncertainty=False).image, expected.image, 1e-5)
 
 
 def test_spokes_spread_out():
@@ -112,7 +112,7 @@ def test_spokes_spread_out():
         scan = scanned(SPOKES, 6, torch.arange(30, device="cpu") % 15 == 0, **RADIAL)
     angles = scan.order.sort().values
     assert torch.cat([angles, angles[:1] + 30]).diff().max() <= 7
-    own = float(mri.error(scan.result(False).image, phantom(24, 24)[0]))
+    own = float(mri.error(scan.result(uncertainty=False).image, phantom(24, 24)[0]))
     assert 0.5 < scan.expected_error / own < 2
 
 
@@ -129,7 +129,9 @@ def test_a_prior_of_ones_own_is_used_and_must_be_passed_again(tmp_path):
     assert len(calls) > at_start > 0
     with pytest.raises(ValueError, match="pass it again"):
         mri.LiveDesign.load(tmp_path / "scan.pt")
-    image = mri.LiveDesign.load(tmp_path / "scan.pt", prior=denoiser).result(False).image
+    image = (
+        mri.LiveDesign.load(tmp_path / "scan.pt", prior=denoiser).result(uncertainty=False).image
+    )
     close(image, mri.reconstruct(KSPACE, scan.mask, prior=denoiser, uncertainty=False).image, 1e-5)
 
 
@@ -224,7 +226,9 @@ def test_gradient_delays_stay_corrected_between_calibrations():
 def test_cropped_maps_and_padding_hold_no_error():
     maps = coil_maps(4, 40, 36) * (phantom(40, 36)[0] != 0)
     scan = scanned(COILS, 8, maps=maps)
-    assert scan.expected_error < 2 * mri.error(scan.result(False).image, phantom(40, 36)[0])
+    assert scan.expected_error < 2 * mri.error(
+        scan.result(uncertainty=False).image, phantom(40, 36)[0]
+    )
     available = (torch.arange(36) - 18).abs() < 9
     scan = scanned(KSPACE * available, 4, available=available)
     before = scan.expected_error

@@ -54,6 +54,7 @@ def error_curves(
     scan: ScanFile, masks: Masks, shape: tuple[int, ...], options: dict[str, Any]
 ) -> dict[str, Curve]:
     """The error of one fully sampled slice under each mask, which is first given `shape`."""
+    truth = fully_sampled_image(scan)
     curves: dict[str, Curve] = {name: {} for name in masks}
     with progress("baselines", sum(map(len, masks.values())), "masks") as bar:
         for name, family in masks.items():
@@ -65,14 +66,13 @@ def error_curves(
                 except ValueError:
                     # A baseline can miss the centre that coil maps need. It then has no point.
                     continue
-                error = slice_error(scan, image)
+                error = slice_error(scan, image, truth)
                 if math.isfinite(error):
                     curves[name][count] = error
     return curves
 
 
-def slice_error(scan: ScanFile, image: Tensor) -> float:
+def slice_error(scan: ScanFile, image: Tensor, truth: Tensor | None) -> float:
     """The relative error of an image of one fully sampled slice, within the scan's crop."""
-    truth = fully_sampled_image(scan)
     assert truth is not None
     return float(mri.error(scan.crop(image), scan.crop(truth), volume=len(scan.shape) == 3))

@@ -98,6 +98,6 @@ def _beside_baselines(
             masks = baseline_lines(scan, [count], central_lines(lines), axis)
             if solved is None:
                 return error_curves(scan, {_OWN: {count: lines}} | masks, shape, options)
-            own = {_OWN: {count: slice_error(scan, solved[None])}}
+            own = {_OWN: {count: slice_error(scan, solved[None], fully_sampled_image(scan))}}
             return own | error_curves(scan, masks, shape, options)
     return {}

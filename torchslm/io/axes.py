@@ -22,13 +22,8 @@ Stack = Mapping[str, int]
 """The names and sizes of a stack's axes, slowest first. Those of size one are left out."""
 
 
-def arrange(array: Tensor, axes: str | None) -> Tensor:
-    """``(stack, coil, depth, row, col)``. `axes` names the array's own, as in "row,col,coil"."""
-    return arrange_stack(array, axes)[0]
-
-
 def arrange_stack(array: Tensor, axes: str | None) -> tuple[Tensor, dict[str, int]]:
-    """What `arrange` gives, and the stack's axes.
+    """``(stack, coil, depth, row, col)``, and the stack's axes. `axes` is as "row,col,coil".
 
     Axes of size one need no name. Nor does a last axis of real and imaginary parts. Of the stack's
     axes, those nearest to the image's change fastest: the last before it, as in NumPy, and the

@@ -6,8 +6,7 @@ from pathlib import Path
 
 import torch
 
-from torchslm._atomic import load_tensors, save_tensors
-from torchslm._version import __version__
+from torchslm._atomic import load_versioned, save_versioned
 from torchslm.mri.priors.network import Network
 
 FORMAT, FORMAT_VERSION = "torchslm prior", 1
@@ -16,23 +15,18 @@ SHIPPED = Path(__file__).with_name("learned.pt")
 
 def save_network(network: Network, path: Path) -> None:
     weights = {name: x.detach().cpu().contiguous() for name, x in network.state_dict().items()}
-    header = {"format": FORMAT, "format_version": FORMAT_VERSION, "written_by": __version__}
-    save_tensors(path, header | {"weights": weights, "checksum": _checksum(network)})
+    save_versioned(
+        path, FORMAT, FORMAT_VERSION, {"weights": weights, "checksum": _checksum(network)}
+    )
 
 
 def load_network(path: str | os.PathLike[str]) -> Network:
     """On the CPU."""
-    stored = load_tensors(path)
-    if not isinstance(stored, dict) or stored.get("format") != FORMAT:
-        raise ValueError(
-            f"{path}: is not a prior that `torchslm train` wrote; load a network of your own in "
-            "Python, and pass it as prior="
-        )
-    if stored.get("format_version") != FORMAT_VERSION:
-        raise ValueError(
-            f"{path}: has format version {stored.get('format_version')}, and this release reads "
-            f"version {FORMAT_VERSION}; upgrade torchslm"
-        )
+    otherwise = (
+        "is not a prior that `torchslm train` wrote; load a network of your own in Python, and "
+        "pass it as prior="
+    )
+    stored = load_versioned(path, FORMAT, FORMAT_VERSION, otherwise)
     with torch.device("meta"):
         network = Network()
     try:

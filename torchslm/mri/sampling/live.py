@@ -125,23 +125,24 @@ class LiveDesign:
         numbers = as_tensor(line)
         lines = self._new_lines(numbers)
         record = old.with_lines(lines, self._as_lines(samples, numbers))
-        scores = self._tracker.scores() if self._callbacks else None
-        self._record, self._tracker = record, self._tracker.following(record.scan(), lines)
+        before = self._tracker
+        self._record, self._tracker = record, before.following(record.scan(), lines)
+        if not self._callbacks:
+            return
+        report = Round(
+            index=len(old.rounds),
+            total=len(record.rounds) + int(record.free.sum()),
+            choice=lines[0],
+            scores=before.scores().masked_fill(old.measured, -torch.inf),
+            mask=record.measured,
+            converged=True,
+            seconds=time.perf_counter() - started,
+            expected_error=self.expected_error,
+        )
         for callback in self._callbacks:
-            assert scores is not None
-            report = Round(
-                index=len(old.rounds),
-                total=len(record.rounds) + int(record.free.sum()),
-                choice=lines[0],
-                scores=scores.masked_fill(old.measured, -torch.inf),
-                mask=record.measured,
-                converged=True,
-                seconds=time.perf_counter() - started,
-                expected_error=self.expected_error,
-            )
             callback.on_round(report)
 
-    def result(self, uncertainty: bool = True, *, draws: int = DRAWS) -> Reconstruction:
+    def result(self, *, uncertainty: bool = True, draws: int = DRAWS) -> Reconstruction:
         """What `reconstruct` gives for the samples so far."""
         record, prior = self._record, self._prior
         options: dict[str, Any] = record.known | {"draws": draws, "callbacks": self._callbacks}
@@ -216,7 +217,7 @@ def _squeezed(shape: Sequence[int]) -> tuple[int, ...]:
 
 def _axis_of(given: Scan, mask: Tensor | None) -> int:
     """A mask with one axis says what the lines are. Otherwise the samples have to."""
-    axis = line_axis(given.taken.cpu()) if len(given.samples) == 2 else None
+    axis = line_axis(given.taken_on_host) if len(given.samples) == 2 else None
     if axis is None or (given.trajectory is not None and axis != -1 and not given.taken.all()):
         raise ValueError(
             "a live design starts from whole lines, or from whole readouts of a trajectory of "

@@ -8,8 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchslm._atomic import load_tensors, save_tensors
-from torchslm._version import __version__
+from torchslm._atomic import load_versioned, save_versioned
 from torchslm.mri.data.scan import Scan
 
 FORMAT, FORMAT_VERSION = "torchslm live design", 1
@@ -79,21 +78,13 @@ class Record:
         return replace(self, kspace=kspace, rounds=[*self.rounds, lines])
 
     def save(self, path: Path, prior: str | None) -> None:
-        header = {"format": FORMAT, "format_version": FORMAT_VERSION, "written_by": __version__}
         fields = {name: getattr(self, name) for name in self.__dataclass_fields__}
-        save_tensors(path, header | {"record": fields, "prior": prior})
+        save_versioned(path, FORMAT, FORMAT_VERSION, {"record": fields, "prior": prior})
 
     @classmethod
     def load(cls, path: Path, device: torch.device) -> tuple["Record", str | None]:
         """The record, with its k-space on `device`, and the name of its prior."""
-        stored = load_tensors(path)
-        if not isinstance(stored, dict) or stored.get("format") != FORMAT:
-            raise ValueError(f"{path}: was not written by LiveDesign.save")
-        if stored.get("format_version") != FORMAT_VERSION:
-            raise ValueError(
-                f"{path}: has format version {stored.get('format_version')}, and this release "
-                f"reads version {FORMAT_VERSION}; upgrade torchslm"
-            )
+        stored = load_versioned(path, FORMAT, FORMAT_VERSION, "was not written by LiveDesign.save")
         try:
             record = cls(**stored["record"])
             if record.scan().taken.shape[record.axis] != len(record.free):

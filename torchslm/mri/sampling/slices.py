@@ -116,8 +116,10 @@ class Training:
         for index, scan, image in zip(indices, slices, guess.image, strict=True):
             if self.looks_ahead and (self.score == "error" or index in self._witnesses):
                 doubt = self._doubt(index, scan.within(pool.spread(mask)), image)
-                found.scores += doubt.scores() if self.score == "error" else 0
-                found.doubts += [doubt] * (index in self._witnesses)
+                if self.score == "error":
+                    found.scores += doubt.scores()
+                if index in self._witnesses:
+                    found.doubts.append(doubt)
         if self.looks_ahead and self.score == "error":
             return
 
