@@ -12,16 +12,16 @@ from torchslm import mri
 
 COLUMNS: Columns = {
     "error, separate": (".3f", "separate", mean),
-    "joint": (".3f", "joint", mean),
-    "gain, dB": ("+.2f", "gain", mean),
-    "worst echo": ("+.2f", "gain", min),
-    "90% intervals cover": (".0f", "coverage", mean),
-    "lowest": (".0f", "coverage", min),
+    "error, joint": (".3f", "joint", mean),
+    "mean gain, dB": ("+.2f", "gain", mean),
+    "worst gain, dB": ("+.2f", "gain", min),
+    "mean coverage": (".0f", "coverage", mean),
+    "lowest coverage": (".0f", "coverage", min),
 }
 REFERENCE: Columns = {
     "error": (".3f", "error", mean),
     "with the centre in the scan": (".3f", "with centre", mean),
-    "90% intervals cover": (".0f", "coverage", mean),
+    "coverage": (".0f", "coverage", mean),
 }
 
 
@@ -67,7 +67,7 @@ def main() -> None:
     images = scans.read(f"chest_echoes_{'a' if arguments.part == 'tune' else 'b'}.npy")
     each = masks(images.shape[1], len(images))
     groups = {name: measure(images, lines, arguments.prior) for name, lines in each.items()}
-    groups["**all of these**"] = [row for rows in groups.values() for row in rows]
+    groups["**a different mask for each echo**"] = [row for rows in groups.values() for row in rows]
     usual = each["variable density 4×"]
     groups["one mask for all"] = measure(images, usual[:1].expand_as(usual), arguments.prior)
     unlike = torch.stack([x.flip(a) for x, a in zip(images, ([], [0], [1], [0, 1]), strict=True)])
