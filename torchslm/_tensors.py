@@ -4,7 +4,7 @@ Wherever a function takes ``ndim``, the last ``ndim`` axes are one item and the 
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 Shape = tuple[int, ...]
+Map = Callable[[Tensor], Tensor]
 
 
 def as_tensor(value: Any) -> Tensor:
@@ -70,6 +71,11 @@ def from_pairs(x: Tensor, shape: Shape, dtype: torch.dtype) -> Tensor:
     return x.reshape(*x.shape[:-1], *shape)
 
 
+def planes(x: Tensor) -> Tensor:
+    """A real view with a new first axis: the real and the imaginary part, or x alone."""
+    return torch.view_as_real(x.resolve_conj()).movedim(-1, 0) if x.is_complex() else x[None]
+
+
 def total(x: Tensor, ndim: int) -> Tensor:
     """Sum each item."""
     return flatten(x, ndim).sum(-1)
@@ -118,9 +124,9 @@ def inner(a: Tensor, b: Tensor, ndim: int) -> Tensor:
 
 def ratio(numerator: Tensor, denominator: Tensor) -> Tensor:
     """The quotient, and zero where the denominator is zero."""
-    nonzero = denominator != 0
+    zero = denominator == 0
     # Masked on both sides, or the gradient would be NaN there.
-    return torch.where(nonzero, numerator / denominator.where(nonzero, 1), 0)
+    return (numerator / (denominator + zero)).masked_fill_(zero, 0)
 
 
 def times(own: Tensor, factor: Tensor) -> Tensor:
@@ -129,6 +135,11 @@ def times(own: Tensor, factor: Tensor) -> Tensor:
     fits = factor.ndim <= own.ndim and all(size in (1, full) for size, full in sizes)
     fits = fits and 0 not in own.stride() and not torch.is_grad_enabled()
     return own.mul_(factor) if fits else own * factor
+
+
+def plus_times(own: Tensor, a: Tensor, b: Tensor) -> Tensor:
+    """own + a·b, in the memory of `own`, which has the result's shape, where there is no graph."""
+    return torch.addcmul(own, a, b) if torch.is_grad_enabled() else own.addcmul_(a, b)
 
 
 def add_all(parts: Iterable[Tensor]) -> Tensor:

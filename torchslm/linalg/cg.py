@@ -1,17 +1,17 @@
 """Preconditioned conjugate gradients for a batch of systems."""
 
-from collections.abc import Callable
+import math
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from torchslm._tensors import inner, to_pairs
+from torchslm._compiling import hot
+from torchslm._tensors import Map, inner, to_pairs
 
-Map = Callable[[Tensor], Tensor]
-
-# Asking whether any item is active stalls an accelerator, and spare steps change nothing.
-CHECK_EVERY = {"cpu": 1, "other": 5}
+# Asking whether any item is active stalls an accelerator, and spare steps change nothing. It is
+# first asked after a few steps, and then when their pace suggests, within these limits.
+_FIRST_CHECK, _FEWEST_BETWEEN, _MOST_BETWEEN = 3, 2, 16
 
 
 @dataclass(frozen=True)
@@ -50,27 +50,66 @@ def conjugate_gradients(
     energy = inner(r, p, ndim)
     initial_norm = energy.sqrt()
     target = (rtol * initial_norm).clamp_min(atol).square()
-    active = energy > target
-    stride = CHECK_EVERY.get(rhs.device.type, CHECK_EVERY["other"])
+    active, checks = energy > target, _Checks(energy, target)
     alphas: list[Tensor] = []
     betas: list[Tensor] = []
     for step in range(max_iter):
-        if step % stride == 0 and not bool(active.any()):
+        if checks.is_finished(step, active, energy):
             break
         product = to_pairs(apply(p), ndim)
-        curvature = torch.linalg.vecdot(flat_p, product)
-        active = active & (curvature > 0)
-        alpha = torch.where(active, energy / curvature, 0)
-        flat_x.addcmul_(alpha[..., None], flat_p)
-        flat_r.addcmul_(alpha[..., None], product, value=-1)
+        alpha, active = _advance(flat_x, flat_r, flat_p, product, energy, active)
         z = to_pairs(precondition(r), ndim)
-        previous, energy = energy, torch.linalg.vecdot(flat_r, z)
-        active = active & (energy > target)
-        beta = torch.where(active, energy / previous, 0)
-        torch.addcmul(z, beta[..., None], flat_p, out=flat_p)
+        beta, energy, active = _turn(flat_r, z, flat_p, energy, target, active)
         alphas.append(alpha)
         betas.append(beta)
     return Solution(x, energy <= target, len(alphas), initial_norm, alphas, betas)
+
+
+@hot
+def _advance(
+    x: Tensor, r: Tensor, p: Tensor, product: Tensor, energy: Tensor, active: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Moves x and r along p, in place. Returns the step's length, and which items go on."""
+    curvature = torch.linalg.vecdot(p, product)
+    active = active & (curvature > 0)
+    alpha = torch.where(active, energy / curvature, 0)
+    x.addcmul_(alpha[..., None], p)
+    r.addcmul_(alpha[..., None], product, value=-1)
+    return alpha, active
+
+
+@hot
+def _turn(
+    r: Tensor, z: Tensor, p: Tensor, previous: Tensor, target: Tensor, active: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Makes p the next direction, in place. Returns its share of the last, and the new state."""
+    energy = torch.linalg.vecdot(r, z)
+    active = active & (energy > target)
+    beta = torch.where(active, energy / previous, 0)
+    if torch.compiler.is_compiling():
+        p.copy_(torch.addcmul(z, beta[..., None], p))
+    else:
+        torch.addcmul(z, beta[..., None], p, out=p)
+    return beta, energy, active
+
+
+class _Checks:
+    """Tells when all items have stopped: at once on a CPU, and with few waits elsewhere."""
+
+    def __init__(self, energy: Tensor, target: Tensor) -> None:
+        self._first, self._target, self._next = energy, target, _FIRST_CHECK
+
+    def is_finished(self, step: int, active: Tensor, energy: Tensor) -> bool:
+        if active.is_cpu:
+            return not bool(active.any())
+        if step < self._next:
+            return False
+        # The steps still to go, for each one so far, if the residual keeps its pace.
+        share = (energy / self._target).log() / (self._first / energy).log()
+        most = float(share.abs().nan_to_num(_MOST_BETWEEN, _MOST_BETWEEN).where(active, -1).max())
+        between = max(math.ceil(step * most), _FEWEST_BETWEEN)
+        self._next = step + min(between, step, _MOST_BETWEEN)
+        return most < 0
 
 
 def log_quadrature(solution: Solution) -> Tensor:

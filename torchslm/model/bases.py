@@ -6,7 +6,9 @@ import torch
 from torch import Tensor
 
 from torchslm._tensors import (
+    Map,
     add_all,
+    as_complex,
     energy,
     flatten,
     like,
@@ -15,7 +17,6 @@ from torchslm._tensors import (
     sign_noise,
     times,
 )
-from torchslm.linalg.cg import Map
 from torchslm.model.block import Block
 from torchslm.model.space import Space
 
@@ -38,19 +39,38 @@ class Waves(Basis):
     def __init__(self, space: Space, phase: Tensor | None) -> None:
         self.space, self._phase = space, None if phase is None else like(phase, space.reference)
         self._unphase = None if self._phase is None else self._phase.conj().resolve_conj()
+        self._axes = tuple(range(-space.ndim, 0))
 
     def diagonal(self, block: Block, weight: Tensor) -> Tensor:
         return per_item(block.mean(weight), self.space.ndim) * block.spectrum
 
     def multiply(self, values: Tensor, x: Tensor) -> Tensor:
-        shape, axes = self.space.shape, tuple(range(-self.space.ndim, 0))
-        if not x.is_complex():
-            spectrum = values[..., : shape[-1] // 2 + 1] * torch.fft.rfftn(x, dim=axes)
-            return torch.fft.irfftn(spectrum, shape, axes)
-        if self._phase is None:
-            return torch.fft.ifftn(times(torch.fft.fftn(x, dim=axes), values), dim=axes)
-        spectrum = times(torch.fft.fftn(self._phase * x, dim=axes), values)
-        return torch.fft.ifftn(spectrum, dim=axes).mul_(self._unphase)
+        return self.synthesise(times(self.analyse(x), self.as_factor(values)), "backward")
+
+    def as_factor(self, values: Tensor) -> Tensor:
+        """One value for each wave, laid out as coefficients are."""
+        if self.space.components == 2:
+            return as_complex(values)
+        return values[..., : self.space.shape[-1] // 2 + 1]
+
+    def analyse(self, x: Tensor) -> Tensor:
+        """The coefficients of x, unnormalised."""
+        return self.forward(x if self._phase is None else self._phase * x)
+
+    def synthesise(self, spectrum: Tensor, norm: str = "forward") -> Tensor:
+        """The adjoint of `analyse`; or its inverse, with the `norm` "backward"."""
+        x = self.backward(spectrum, norm)
+        return x if self._unphase is None else x.mul_(self._unphase)
+
+    def forward(self, x: Tensor) -> Tensor:
+        """`analyse` without the phase."""
+        transform = torch.fft.fftn if self.space.components == 2 else torch.fft.rfftn
+        return transform(x, dim=self._axes)
+
+    def backward(self, spectrum: Tensor, norm: str = "forward") -> Tensor:
+        """`synthesise` without the phase."""
+        transform = torch.fft.ifftn if self.space.components == 2 else torch.fft.irfftn
+        return transform(spectrum, self.space.shape, self._axes, norm)
 
 
 class Probed(Basis):

@@ -8,7 +8,9 @@ import torch
 from torch import Tensor
 
 from torchslm._tensors import (
+    Map,
     abs2,
+    batch_of,
     flatten,
     in_field,
     inner,
@@ -22,6 +24,7 @@ from torchslm._tensors import (
 )
 from torchslm.model.space import Space
 from torchslm.operators import LinearOperator
+from torchslm.operators.base import prepared_normal
 from torchslm.operators.soundness import require_sound
 
 _IMPULSES = 4
@@ -51,12 +54,22 @@ class Block:
     def weighted_normal(self, weight: Tensor, x: Tensor) -> Tensor:
         """Bᵀ diag(weight) B x, by the fast form where the weight is the same for all rows."""
         if self.is_uniform(weight):
-            product = self.space.project(self.operator.normal(x))
-            factor = per_item(total(weight, self.ndim), self.space.ndim)
+            return self.uniform_normal(weight)(x)
+        return self.adjoint(weight * self.operator(x))
+
+    def uniform_normal(self, weight: Tensor, prepared: bool = False) -> Map:
+        """`weighted_normal` for one weight for each item; `prepared` for many products in a row."""
+        space, operator = self.space, self.operator
+        normal = prepared_normal(operator, space.reference) if prepared else operator.normal
+        factor = per_item(weight.reshape(batch_of(weight, self.ndim)), space.ndim)
+
+        def apply(x: Tensor) -> Tensor:
+            product = space.project(normal(x))
             # An orthonormal operator returns x itself.
             is_x = product.untyped_storage() is x.untyped_storage()
             return factor * product if is_x else times(product, factor)
-        return self.adjoint(weight * self.operator(x))
+
+        return apply
 
     def is_uniform(self, weight: Tensor) -> bool:
         return all(size == 1 for size in weight.shape[weight.ndim - self.ndim :])

@@ -5,10 +5,11 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchslm._tensors import abs2, add_all, inner, seeded, sign_noise, total
+from torchslm._tensors import Map, abs2, add_all, inner, seeded, sign_noise, total
 from torchslm.linalg.cg import Solution, conjugate_gradients
 from torchslm.model.preconditioner import Preconditioner
 from torchslm.model.problem import Problem
+from torchslm.model.uneven import Uneven
 from torchslm.potentials.bounds import Width
 
 _MAX_JITTERS = 6
@@ -27,8 +28,11 @@ class Precision:
         self._cholesky: Tensor | None = None
 
     def __call__(self, x: Tensor) -> Tensor:
-        *others, last = range(len(self.row_weights))
-        out = self._block_product(last, x)
+        return self._with_others(self._block_product(len(self.row_weights) - 1, x), x)
+
+    def _with_others(self, out: Tensor, x: Tensor) -> Tensor:
+        """Adds the products of all blocks but the last to `out`, which is that one's."""
+        others = range(len(self.row_weights) - 1)
         if torch.is_grad_enabled():
             return add_all([out, *(self._block_product(index, x) for index in others)])
         x = self.space.expand(x)
@@ -37,6 +41,14 @@ class Precision:
             if not self._add_fused(index, x, out):
                 out += self._block_product(index, x)
         return out
+
+    def _prepared(self) -> Map:
+        """This matrix for the many products of one solve, with the likelihood's set-up shared."""
+        data = self.problem.likelihood
+        if data is None or not data.block.is_uniform(data.weight):
+            return self
+        normal = data.block.uniform_normal(data.weight, prepared=True)
+        return lambda x: self._with_others(normal(x), x)
 
     def _add_fused(self, index: int, x: Tensor, out: Tensor) -> bool:
         block, weight = self.problem.blocks[index], self.row_weights[index]
@@ -55,6 +67,10 @@ class Precision:
     @cached_property
     def preconditioner(self) -> Preconditioner:
         return Preconditioner(self.problem, self.row_weights)
+
+    @cached_property
+    def _uneven(self) -> Uneven | None:
+        return Uneven.of(self.problem, self.row_weights, self.preconditioner)
 
     def rounding(self, u: Tensor) -> Tensor:
         """The size √(rᵀA⁻¹r) that a gradient r has merely because `u` and the data are rounded."""
@@ -104,13 +120,22 @@ class Precision:
         return self.space.from_pairs(x[..., 0])
 
     def solve(
-        self, rhs: Tensor, *, rtol: float = 0.0, atol: Tensor | float = 0.0, max_iter: int
+        self,
+        rhs: Tensor,
+        *,
+        rtol: float = 0.0,
+        atol: Tensor | float = 0.0,
+        max_iter: int,
+        inverse: Map | None = None,
     ) -> Solution:
+        """Preconditioned by `inverse`, or by the best approximation of A⁻¹ that is at hand."""
+        if inverse is None and self._cholesky is not None:
+            inverse = self._invert
         return conjugate_gradients(
-            self,
+            self._prepared(),
             self.space.expand(rhs),
             self.space.ndim,
-            precondition=self.preconditioner if self._cholesky is None else self._invert,
+            precondition=inverse or self._uneven or self.preconditioner,
             rtol=rtol,
             atol=atol,
             max_iter=max_iter,

@@ -24,13 +24,14 @@ class Preconditioner:
         self.space = space = problem.space
         self.basis = basis = basis or basis_for(problem)
         parts = [basis.diagonal(*pair) for pair in zip(problem.blocks, weights, strict=True)]
+        self.parts = parts
         values = space.expand(add_all(parts) + space.zeros().real)
         if not isinstance(basis, Elements):
             largest = per_item(flatten(values, space.ndim).amax(-1), space.ndim)
             values = torch.where(values > 0, values, space.eps * largest)
-        self._values = values.where(values > 0, 1)
-        self._inverse = (1 / self._values).to(space.reference.dtype)
-        shares = [part / self._values for part in parts[: len(problem.sites)]]
+        self.values = values.where(values > 0, 1)
+        self._inverse = (1 / self.values).to(space.reference.dtype)
+        shares = [part / self.values for part in parts[: len(problem.sites)]]
         prior_share = (
             _weakest(shares, space.ndim) if isinstance(basis, Elements) else add_all(shares)
         )
@@ -49,10 +50,10 @@ class Preconditioner:
 
     def root(self, x: Tensor) -> Tensor:
         """M^(1/2) x."""
-        return self.basis.multiply(self._values.sqrt(), x)
+        return self.basis.multiply(self.values.sqrt(), x)
 
     def log_det(self) -> Tensor:
-        return self.space.components * total(self._values.log(), self.space.ndim)
+        return self.space.components * total(self.values.log(), self.space.ndim)
 
 
 def _weakest(shares: list[Tensor], ndim: int) -> Tensor:

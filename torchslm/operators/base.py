@@ -9,9 +9,11 @@ from torch import Tensor
 
 from torchslm._checks import as_shape
 from torchslm._module import Module
-from torchslm._tensors import Shape, abs2, like
+from torchslm._tensors import Map, Shape, abs2, like
 from torchslm.operators.dense import dense_matrix
 from torchslm.operators.tracing import shape_of
+
+_OURS = ("torchslm.operators.", "torchslm.nn.", "torchslm.mri.")
 
 
 class LinearOperator(Module):
@@ -108,6 +110,9 @@ class LinearOperator(Module):
 
     # The remaining hooks only make solvers faster. No result depends on them.
 
+    # Whether each output is a multiple of the input at the same place.
+    _is_elementwise = False
+
     def _normal_diagonal(self, weight: Tensor) -> Tensor | None:
         """The diagonal of Aᴴ diag(weight) A where that is cheap; `weight` has the output shape."""
         return None
@@ -115,6 +120,18 @@ class LinearOperator(Module):
     def _add_weighted_normal(self, weight: Tensor, x: Tensor, out: Tensor) -> bool:
         """Add Aᴴ diag(weight) A x to `out` in one pass, with no graph, if there is such a form."""
         return False
+
+    def _local_weight(self, weight: Tensor) -> Tensor | None:
+        """The mean weight of the rows that read each element, if rows read only neighbours."""
+        return None
+
+    def _prepared_normal(self, reference: Tensor) -> Map:
+        """`normal` with its set-up done once, for inputs of the type of `reference`."""
+        return self.normal
+
+    def _prepared_around(self, middle: Map, reference: Tensor) -> Map:
+        """x ↦ ``adjoint(middle(forward(x)))``, with its set-up done once."""
+        return lambda x: self.adjoint(middle(self(x)))
 
     def _input_phase(self) -> Tensor | None:
         """A phase that the operator applies to its input before anything else."""
@@ -131,6 +148,16 @@ class LinearOperator(Module):
     def _masked(self, mask: Tensor) -> "LinearOperator | None":
         """This operator with its outputs masked, where that form has a faster `normal`."""
         return None
+
+
+def is_ours(operator: object) -> bool:
+    """False for a user's subclass, which may override what the fast forms take for granted."""
+    return type(operator).__module__.startswith(_OURS)
+
+
+def prepared_normal(operator: LinearOperator, reference: Tensor) -> Map:
+    """`normal` for many products in a row, during which the operator must not change."""
+    return operator._prepared_normal(reference) if is_ours(operator) else operator.normal
 
 
 def reference_tensor(module: torch.nn.Module) -> Tensor:
@@ -186,6 +213,10 @@ class Composition(LinearOperator):
 
     def normal(self, x: Tensor) -> Tensor:
         return self.inner.adjoint(self.outer.normal(self.inner(x)))
+
+    def _prepared_normal(self, reference: Tensor) -> Map:
+        kind = type(self.inner) if is_ours(self.inner) else LinearOperator
+        return kind._prepared_around(self.inner, prepared_normal(self.outer, reference), reference)
 
     def _input_phase(self) -> Tensor | None:
         return self.inner._input_phase()

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchslm._checks import count, require_finite
-from torchslm._tensors import as_tensor, flatten, like, per_item
+from torchslm._tensors import Map, as_tensor, flatten, like, per_item
 from torchslm.operators.base import LinearOperator
 from torchslm.operators.tracing import is_eager
 
@@ -41,13 +41,24 @@ class Coils(LinearOperator):
 
     def adjoint(self, y: Tensor) -> Tensor:
         self._check_output(y)
+        return self._summed(like(self.maps, y).conj(), y)
+
+    def _summed(self, conjugates: Tensor, y: Tensor) -> Tensor:
+        """A CPU is faster coil by coil, within its cache; a GPU with fewer launches."""
         axis = -len(self.out_shape)
-        maps, images = like(self.maps, y).conj().unbind(axis), y.unbind(axis)
+        if not y.is_cpu and self.out_shape[0] > 2:
+            return (conjugates * y).sum(axis)
+        maps, images = conjugates.unbind(axis), y.unbind(axis)
         x = maps[0] * images[0]
         add = Tensor.addcmul_ if is_eager(y) else Tensor.addcmul
         for sensitivity, image in zip(maps[1:], images[1:], strict=True):
             x = add(x, sensitivity, image)
         return x
+
+    def _prepared_around(self, middle: Map, reference: Tensor) -> Map:
+        maps, axis = like(self.maps, reference), -len(self.out_shape)
+        conjugates = maps.conj().resolve_conj()
+        return lambda x: self._summed(conjugates, middle(maps * x.unsqueeze(axis)))
 
     def _spectrum_under(self, outer: LinearOperator, modulation: Tensor) -> Tensor | None:
         each = outer._spectrum(self(modulation))

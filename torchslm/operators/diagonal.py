@@ -13,6 +13,8 @@ from torchslm.operators.base import LinearOperator
 class Identity(LinearOperator):
     """The identity on tensors of `shape`. It returns its input, not a copy."""
 
+    _is_elementwise = True
+
     def __init__(self, shape: int | Sequence[int]) -> None:
         super().__init__(shape, shape)
 
@@ -25,6 +27,13 @@ class Identity(LinearOperator):
 
     def _normal_diagonal(self, weight: Tensor) -> Tensor:
         return weight
+
+    def _local_weight(self, weight: Tensor) -> Tensor:
+        return weight
+
+    def _add_weighted_normal(self, weight: Tensor, x: Tensor, out: Tensor) -> bool:
+        out.addcmul_(weight, x)
+        return True
 
 
 class Diagonal(LinearOperator):

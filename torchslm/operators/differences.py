@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from torchslm._checks import as_axes, as_shape
-from torchslm._tensors import add_all, batch_of
+from torchslm._compiling import hot
+from torchslm._tensors import add_all, batch_of, planes
 from torchslm.operators import native
 from torchslm.operators.kernel import KernelOperator
 
@@ -72,9 +73,24 @@ class Differences(KernelOperator):
         inner, last = part.split([self.in_shape[axis] - 1, 1], axis)
         return torch.cat([inner, torch.zeros_like(last)], axis)
 
+    def _local_weight(self, weight: Tensor) -> Tensor:
+        return weight.mean(-len(self.out_shape))
+
     def _add_weighted_normal(self, weight: Tensor, x: Tensor, out: Tensor) -> bool:
-        fits = not self.circular and len(self.axes) == len(self.in_shape)
-        if not (fits and native.suits(x, self.axes)):
+        if self.circular:
             return False
-        native.run(native.Task.DIFFERENCES_NORMAL, x, self.in_shape, weight=weight, out=out)
+        if len(self.axes) == len(self.in_shape) and native.suits(x, self.axes):
+            native.run(native.Task.DIFFERENCES_NORMAL, x, self.in_shape, weight=weight, out=out)
+        else:
+            rows = weight.expand(*batch_of(weight, len(self.out_shape)), *self.out_shape)
+            _add_normal(rows.movedim(-len(self.out_shape), 0), planes(x), planes(out), self.axes)
         return True
+
+
+@hot
+def _add_normal(weights: Tensor, x: Tensor, out: Tensor, axes: tuple[int, ...]) -> None:
+    for weight, axis in zip(weights, axes, strict=True):
+        n = x.shape[axis] - 1
+        steps, weight = x.diff(dim=axis), weight.narrow(axis, 0, n)
+        out.narrow(axis, 1, n).addcmul_(weight, steps)
+        out.narrow(axis, 0, n).addcmul_(weight, steps, value=-1)

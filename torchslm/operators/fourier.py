@@ -1,5 +1,6 @@
 """The centred Fourier transform, with a mask."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -7,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchslm._checks import as_axes, batch_over, require_finite
-from torchslm._tensors import abs2, as_complex, like, times
+from torchslm._tensors import Map, abs2, as_complex, like, times
 from torchslm.operators.base import LinearOperator
 from torchslm.operators.tracing import is_eager, shape_of
 
@@ -50,19 +51,25 @@ class Fourier(LinearOperator):
 
     def normal(self, x: Tensor) -> Tensor:
         self._check_input(x)
+        return self._prepared_normal(x)(x)
+
+    def _prepared_normal(self, reference: Tensor) -> Map:
         if self.mask is None:
-            return as_complex(x)
-        weight = abs2(like(self.mask, x))
+            return as_complex
+        weight = abs2(like(self.mask, reference))
         axes = [a for a in self.axes if -a <= weight.ndim and shape_of(weight)[a] > 1]
         if not axes:
-            return as_complex(weight * x)
+            return lambda x: as_complex(weight * x)
         # This is a circular convolution, which commutes with the shifts of the image.
-        spectrum, weight = (
-            torch.fft.fftn(x, dim=axes),
-            as_complex(torch.fft.ifftshift(weight, axes)),
-        )
-        spectrum = times(spectrum, weight) if is_eager(x) else spectrum * weight
-        return torch.fft.ifftn(spectrum, dim=axes)
+        count = math.prod(self.in_shape[axis] for axis in axes)
+        response = as_complex(torch.fft.ifftshift(weight / count, axes))
+
+        def product(x: Tensor) -> Tensor:
+            spectrum = torch.fft.fftn(x, dim=axes)
+            spectrum = times(spectrum, response) if is_eager(x) else spectrum * response
+            return torch.fft.ifftn(spectrum, dim=axes, norm="forward")
+
+        return product
 
     def _masked(self, mask: Tensor) -> LinearOperator:
         mask = mask if self.mask is None else mask.to(self.mask.device) * self.mask

@@ -25,6 +25,7 @@ class Frames(LinearOperator):
         super().__init__((frames, *operator.in_shape), out_shape)
         self.operator, self.frames, self.merged = operator, frames, merged
         self._store("weights", weights)
+        self._is_elementwise = operator._is_elementwise
 
     def forward(self, x: Tensor) -> Tensor:
         self._check_input(x)
@@ -52,6 +53,9 @@ class Frames(LinearOperator):
     def _add_weighted_normal(self, weight: Tensor, x: Tensor, out: Tensor) -> bool:
         weight = self._weighed(self._weighed(self._split(weight)))
         return self.operator._add_weighted_normal(weight, x, out)
+
+    def _local_weight(self, weight: Tensor) -> Tensor | None:
+        return self.operator._local_weight(self._weighed(self._weighed(self._split(weight))))
 
     def _input_phase(self) -> Tensor | None:
         return self.operator._input_phase()

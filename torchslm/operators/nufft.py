@@ -1,6 +1,5 @@
 """The Fourier transform at points off the grid."""
 
-import itertools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, Self
@@ -9,12 +8,10 @@ import torch
 from torch import Tensor
 
 from torchslm._checks import as_shape, batch_over, require, require_finite
-from torchslm._tensors import Shape, abs2, as_complex, as_tensor, flatten, like
+from torchslm._tensors import Map, Shape, abs2, as_complex, as_tensor, flatten, like
 from torchslm.operators.base import LinearOperator
 from torchslm.operators.off_grid import transform
-
-# A CPU is fastest on so many pixels at a time.
-_CACHED_PIXELS = 2**17
+from torchslm.operators.toeplitz import Toeplitz
 
 
 class NUFFT(LinearOperator):
@@ -73,34 +70,13 @@ class NUFFT(LinearOperator):
         return self._spread(y, self._grid) * math.prod(self._grid) ** -0.5
 
     def normal(self, x: Tensor) -> Tensor:
-        if self._kernel is None or self._is_learned() or self._is_swapped():
-            return super().normal(x)
         self._check_input(x)
-        # The doubled grid's frequencies are copies of the image's own, each shifted by half a
-        # step or not along each axis. One copy at a time needs no padding, and fits the cache.
-        axes, kernel = (
-            list(range(-len(self._grid), 0)),
-            like(self._kernel, x) / 2 ** len(self._grid),
-        )
-        copies = []
-        for halves in itertools.product((0, 1), repeat=len(axes)):
-            wave, part = _half_step(self._grid, halves, x), (slice(h, None, 2) for h in halves)
-            copies.append((wave, as_complex(kernel[(..., *part)]), wave.conj().resolve_conj()))
+        return self._prepared_normal(x)(x)
 
-        def product(images: Tensor) -> Tensor:
-            total = None
-            for wave, response, back in copies:
-                spectrum = torch.fft.fftn(images * wave, dim=axes) * response
-                part = torch.fft.ifftn(spectrum, dim=axes) * back
-                total = part if total is None else total + part
-            assert total is not None
-            return total
-
-        if not x.is_cpu or torch.jit.is_tracing() or math.prod(kernel.shape[: -len(axes)]) > 1:
-            return product(x)
-        parts = x.reshape(-1, *self._grid).split(max(1, _CACHED_PIXELS // math.prod(self._grid)))
-        found = torch.cat([product(part).reshape(-1, *self._grid) for part in parts])
-        return found.reshape((1,) * (kernel.ndim - x.ndim) + x.shape)
+    def _prepared_normal(self, reference: Tensor) -> Map:
+        if self._kernel is None or self._is_learned() or self._is_swapped():
+            return super().normal
+        return Toeplitz(like(self._kernel, reference), self._grid)
 
     def _spectrum(self, modulation: Tensor) -> Tensor | None:
         """The kernel, blurred by the modulation's own spectrum: T. Chan's optimal circulant."""
@@ -159,14 +135,6 @@ def require_trajectory(trajectory: Tensor, most_axes: int) -> None:
         "a trajectory is in cycles per pixel, from −0.5 to 0.5; divide radians by 2π, and units of "
         "1/FOV by the image's size",
     )
-
-
-def _half_step(grid: Shape, halves: tuple[int, ...], reference: Tensor) -> Tensor:
-    wave = as_complex(reference.new_ones(()))
-    for size, half in zip(grid, halves, strict=True):
-        x = torch.arange(size if half else 1, dtype=wave.real.dtype, device=wave.device)
-        wave = wave[..., None] * (-1j * torch.pi / size * x).exp()
-    return wave
 
 
 def _own(tensor: Tensor) -> Tensor:

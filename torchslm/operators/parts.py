@@ -42,6 +42,9 @@ class Imag(LinearOperator):
         self._check_output(y)
         return torch.complex(y.real.new_zeros(()), y.real)
 
+    def _local_weight(self, weight: Tensor) -> Tensor:
+        return weight
+
     def _add_weighted_normal(self, weight: Tensor, x: Tensor, out: Tensor) -> bool:
         if x.is_complex():
             out.imag.addcmul_(weight, x.imag)

@@ -6,12 +6,11 @@ import torch
 from torch import Tensor
 
 from torchslm._tensors import Shape, batch_of, in_field, inner, like, seeded, white_noise
-from torchslm.operators.base import LinearOperator
+from torchslm.operators.base import LinearOperator, is_ours
 
 _PROBES = 3
 # Far above rounding, even in TF32, and far below the effect of a wrong boundary or factor.
 _TOLERANCE = 5e-3
-_OURS = ("torchslm.operators.", "torchslm.nn.", "torchslm.mri.")
 
 
 def require_sound(operator: LinearOperator, reference: Tensor) -> None:
@@ -47,7 +46,7 @@ def require_sound(operator: LinearOperator, reference: Tensor) -> None:
 def _is_unchecked(part: torch.nn.Module) -> bool:
     if not isinstance(part, LinearOperator) or part._is_checked:
         return False
-    return part._wraps_foreign_code or not type(part).__module__.startswith(_OURS)
+    return part._wraps_foreign_code or not is_ours(part)
 
 
 def describe(operator: LinearOperator) -> str:

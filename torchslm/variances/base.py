@@ -153,7 +153,8 @@ class Covariance(ABC):
         signs = sign_noise(space.shared(probes), space.reference, seeded(seed))
         traces = []
         for chunk in signs.split(space.chunk):
-            solution = precision.solve(preconditioner.root(chunk), rtol=1e-2, max_iter=max_iter)
+            rhs = preconditioner.root(chunk)
+            solution = precision.solve(rhs, rtol=1e-2, max_iter=max_iter, inverse=preconditioner)
             traces.append(log_quadrature(solution))
             self.converged = self.converged & solution.converged.all(0)
         return preconditioner.log_det() + torch.cat(traces).mean(0)

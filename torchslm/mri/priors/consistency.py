@@ -7,9 +7,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchslm._tensors import abs2, as_complex, inner, per_item, ratio
+from torchslm._tensors import Map, abs2, as_complex, inner, per_item, ratio
 from torchslm.callbacks import Callback, Step
-from torchslm.linalg.cg import Map
 from torchslm.mri.calibration.phase import imaginary_share
 from torchslm.mri.data.calibrated import Calibrated
 from torchslm.mri.smoothing import blur
