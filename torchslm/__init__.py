@@ -2,6 +2,7 @@
 
 from torchslm import callbacks, design, learning, mri, nn, operators, potentials, variances
 from torchslm._checks import ConvergenceWarning
+from torchslm._compiling import compiled
 from torchslm._version import __version__ as __version__
 from torchslm.model import SparseLinearModel, Term
 from torchslm.solvers import (
@@ -32,6 +33,7 @@ __all__ = [
     "SparseLinearModel",
     "Term",
     "callbacks",
+    "compiled",
     "design",
     "learning",
     "mri",

@@ -4,7 +4,7 @@ import torch
 from tests.helpers import centred_fft, close, coil_kspace, coil_maps, line_mask, phantom, randn
 from torchslm import mri
 from torchslm.mri.calibration.espirit import espirit
-from torchslm.mri.calibration.virtual_coils import whitening
+from torchslm.mri.calibration.whitening import whitening
 
 TRUTH, MAPS, KSPACE = phantom(40, 36, torch.complex64)[0], coil_maps(4, 40, 36), coil_kspace()
 MASK = mri.masks.equispaced(36, 20, center=11)

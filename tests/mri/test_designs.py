@@ -54,11 +54,12 @@ def test_the_scale_of_a_slice_does_not_matter(score):
 
 @pytest.mark.parametrize("score", ["observed", "error"])
 def test_slices_are_streamed(monkeypatch, score):
-    alive, most = {"calibrate": [], "Rows": []}, {}
+    alive, most = {"calibrate_all": [], "Rows": []}, {}
 
     def watched(name, make):
         def call(*arguments):
-            alive[name].append(weakref.ref(made := make(*arguments)))
+            made = make(*arguments)
+            alive[name] += map(weakref.ref, made if isinstance(made, list) else [made])
             most[name] = max(most.get(name, 0), sum(ref() is not None for ref in alive[name]))
             return made
 
@@ -70,7 +71,7 @@ def test_slices_are_streamed(monkeypatch, score):
     stack = torch.stack([noisy_kspace(16, 16, seed=seed) for seed in range(20)])[:, None]
     mri.design(stack, 7, 5, score=score, prior=lambda x: 0.9 * x)
     assert len(alive["calibrate"]) == 2 * len(stack)
-    assert most["calibrate"] == 1
+    assert most["calibrate_all"] == 1
     assert most["Rows"] <= ROWS + 1
 
 

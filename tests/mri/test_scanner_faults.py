@@ -83,7 +83,7 @@ def test_a_noisy_coil_is_found_on_a_trajectory_and_a_clean_scan_is_left_alone():
         scan = calibrate(Scans.of(kspace, trajectory=spokes, shape=(64, 64), virtual_coils=6)[0])
         spread = torch.linalg.svdvals(scan.unmixing.inverse() * levels) / scan.noise_std
         assert spread.tolist() == pytest.approx([1] * 6, rel=0.3)
-        assert refined(scan).weights is None
+        assert refined([scan])[0].weights is None
 
 
 def test_an_object_that_folds_over_leaves_no_ghost():
@@ -110,7 +110,7 @@ def test_maps_from_a_small_centre_improve_with_the_image():
         overlap = (maps.conj() * true).sum(0).abs() / maps.norm(dim=0)
         return (1 - overlap.square())[INSIDE].mean()
 
-    assert distance(refined(first)) < 0.8 * distance(first)
+    assert distance(*refined([first])) < 0.8 * distance(first)
 
 
 def test_the_maps_come_back_in_the_scanners_own_coils():
@@ -198,9 +198,8 @@ def test_model_error_that_grows_with_the_signal_counts_as_noise(on_grid):
     clean = centred_fft(images).to(C) if on_grid else NUFFT(images.shape, spokes)(images)
     kspace = clean * (1 + 0.05 * noise(*clean.shape, seed=1)) + 0.003 * noise(*clean.shape)
     options = {"mask": MASK} if on_grid else {"trajectory": spokes, "shape": (64, 64)}
-    scan = refined(
-        calibrate(Scans.of(kspace, maps=coil_maps(6, 64, 64), noise_std=0.003, **options)[0])
-    )
+    given = Scans.of(kspace, maps=coil_maps(6, 64, 64), noise_std=0.003, **options)[0]
+    (scan,) = refined([calibrate(given)])
     level = (scan.noise_std / scan.weights)[0]
     for ring in ((scan.radius > 0.08) & (scan.radius < 0.12), scan.radius > 0.3):
         ring = ring & scan.taken
@@ -209,4 +208,4 @@ def test_model_error_that_grows_with_the_signal_counts_as_noise(on_grid):
 
 
 def test_one_coil_with_no_fault_gets_no_weights():
-    assert refined(calibrate(Scans.of(noisy_kspace(64, 64), MASK)[0])).weights is None
+    assert refined([calibrate(Scans.of(noisy_kspace(64, 64), MASK)[0])])[0].weights is None

@@ -44,7 +44,8 @@ class Centring:
         sample = _strongest_slice(kspace)
         shape = tuple(sample.shape[1:])
         every, transform = tuple(range(-len(shape), 0)), Fourier(shape)
-        peak = np.unravel_index(int(peak_power(sample).argmax()), shape)
+        power = peak_power(sample / sample.abs().max(), len(shape))
+        peak = np.unravel_index(int(power.argmax()), shape)
         axes = tuple(a for a in every if min(int(peak[a]), shape[a] - int(peak[a])) < shape[a] / 8)
         if not _is_peaked(sample):
             axes = ()

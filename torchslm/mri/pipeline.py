@@ -12,9 +12,10 @@ from torchslm._tensors import Shape, abs2, per_item, ratio, total
 from torchslm.callbacks import Callback
 from torchslm.mri.calibration.frames import calibrate_frames
 from torchslm.mri.calibration.phase import unit
-from torchslm.mri.calibration.preparation import calibrate
+from torchslm.mri.calibration.preparation import calibrate_all
 from torchslm.mri.calibration.virtual_coils import mix
 from torchslm.mri.data.calibrated import Calibrated
+from torchslm.mri.data.groups import grouped, kind
 from torchslm.mri.data.scan import Scan
 from torchslm.mri.priors.base import DRAWS, Guess, Prior
 from torchslm.mri.refinement import refined, refined_frames
@@ -36,18 +37,18 @@ class Pipeline:
 
     def solve(self, slices: Sequence[Scan], batch: Shape) -> Reconstruction:
         """Slices that are alike are solved together, and no slice's result depends on another."""
-        prepared = [refined(calibrate(scan)) for scan in slices]
-        return self._finished(self._apart(prepared, batch, len(slices)), slices, prepared)
+        prepared = refined(calibrate_all(slices))
+        return self._finished(self._apart(prepared, batch), slices, prepared)
 
     def solve_frames(self, frames: Sequence[Scan], batch: Shape, at_once: int) -> Reconstruction:
         """The frames of one slice with one calibration, each by itself, `at_once` at a time."""
-        prepared = refined_frames(calibrate_frames(frames))
+        prepared = refined_frames(calibrate_frames(frames), at_once)
         result = self._finished(self._apart(prepared, batch, at_once), frames, prepared)
         return result if len(frames) == 1 else replace(result, model=None, y=None, posterior=None)
 
-    def solve_jointly(self, frames: Sequence[Scan], batch: Shape) -> Reconstruction:
-        """The frames of one slice as one model."""
-        prepared = refined_frames(calibrate_frames(frames))
+    def solve_jointly(self, frames: Sequence[Scan], batch: Shape, at_once: int) -> Reconstruction:
+        """The frames of one slice as one model. They are prepared `at_once` at a time."""
+        prepared = refined_frames(calibrate_frames(frames), at_once)
         scan = replace(
             Calibrated.stack(prepared, (len(frames),)),
             joint=len(frames) > 1,
@@ -55,20 +56,17 @@ class Pipeline:
         )
         return self._finished(reshaped(self._solve(scan), batch), frames, prepared)
 
-    def _apart(self, prepared: Sequence[Calibrated], batch: Shape, at_once: int) -> Reconstruction:
-        groups: dict[object, list[int]] = {}
-        for index, scan in enumerate(prepared):
-            alone = index if scan.trajectory is not None else index // at_once
-            kind = (scan.coils == 1, scan.line_axis(), scan.axis_order(), scan.lacks_centre, alone)
-            groups.setdefault(kind, []).append(index)
-        parts = []
-        for indices in groups.values():
+    def _apart(
+        self, prepared: Sequence[Calibrated], batch: Shape, at_once: int | None = None
+    ) -> Reconstruction:
+        groups, parts = grouped([kind(scan) for scan in prepared], at_once), []
+        for indices in groups:
             shape = batch if len(groups) == 1 else (len(indices),)
             scan = Calibrated.stack([prepared[index] for index in indices], shape)
             part = self._solve(scan)
             # Posteriors take far more memory than images, and are not joined.
             parts.append(part if len(groups) == 1 else replace(part, model=None, posterior=None))
-        order = [index for indices in groups.values() for index in indices]
+        order = [index for indices in groups for index in indices]
         return parts[0] if len(parts) == 1 else joined(parts, order, batch)
 
     def _finished(

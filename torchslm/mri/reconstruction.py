@@ -108,7 +108,7 @@ def reconstruct(
     kept = Checkpoints(checkpoints if len(scans) > 1 else None, inputs)
     solve: Solve = pipeline.solve
     if frames:
-        apart = partial(pipeline.solve_frames, at_once=scans.at_once)
-        solve = pipeline.solve_jointly if joint else apart
+        way = pipeline.solve_jointly if joint else pipeline.solve_frames
+        solve = partial(way, at_once=scans.at_once)
     processes = Processes.of(distributed, scans.kspace.device)
     return solve_all(scans, solve, processes, kept, callbacks, uncertainty)

@@ -6,9 +6,10 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchslm._tensors import abs2, like, ratio, seeded, sign_noise
+from torchslm._tensors import abs2, like, per_item, ratio, seeded, sign_noise
 from torchslm.mri.calibration.frames import spread_over
 from torchslm.mri.data.calibrated import Calibrated
+from torchslm.mri.data.groups import in_groups, kind
 from torchslm.mri.priors.annealing import anneal
 from torchslm.mri.priors.consistency import Consistency
 from torchslm.mri.rings import Rings, filled_in
@@ -20,50 +21,73 @@ _REFITS, _FITTING_STEPS = 2, 8
 _NOTICEABLE = 3
 
 
-def refined(scan: Calibrated, correct_maps: bool = True) -> Calibrated:
-    """One slice with its samples weighed by the misfit, and with better maps if they are ours."""
-    if scan.coils == 1 and scan.trajectory is None:
-        return scan
-    if scan.lacks_centre and scan.second_maps is None:
-        # Maps would bend to fit the aliasing, and what is left of it would pass for model error.
-        return scan
-    fixed = scan.detached().firm()
-    if _has_own_maps(scan):
-        data = Unfolding(fixed, fixed, correct_maps and not scan.lacks_centre)
-        steps = _STEPS if scan.second_maps is None else _FOLDED_STEPS
-        found, image = data.merged(anneal(data, steps))
-        fixed, scan = replace(fixed, maps=found), replace(scan, maps=found, second_maps=None)
-        image = image * data.scale
-    else:
-        plain = Consistency(fixed)
-        image = anneal(plain, _STEPS) * plain.scale
-    if scan.lacks_centre:
-        return scan
-    # A closer fit tells the model's error from the prior's. It is done twice, since the first fit
-    # spreads the errors of the centre, where they are largest, over all rings.
-    rings, weighted = Rings(scan.radius), fixed
-    for refit in range(1 + _REFITS):
-        image = _fitted(weighted, image) if refit else image
-        excess = _misfit(fixed, image, rings)
-        if not bool(excess.max() > _NOTICEABLE):
-            return scan
-        if refit == _REFITS:
-            excess = excess / _left_of_noise(weighted, rings)
-        logs = filled_in(excess.clamp_min(1).log(), excess > 0)
-        weights = rings.spread(logs).mul(-0.5).exp()[None]
-        weighted = _weighted(fixed, weights)
-    return _weighted(scan, weights)
+def refined(
+    scans: Sequence[Calibrated], correct_maps: bool = True, at_once: int | None = None
+) -> list[Calibrated]:
+    """Slices with their samples weighted by the misfit, and with better maps if they are ours."""
+    kinds = [(kind(scan), _has_own_maps(scan), scan.second_maps is None) for scan in scans]
+    return in_groups(lambda group: _refined(group, correct_maps), scans, kinds, at_once)
 
 
-def refined_frames(frames: Sequence[Calibrated]) -> list[Calibrated]:
+def refined_frames(frames: Sequence[Calibrated], at_once: int) -> list[Calibrated]:
     """`refined` for frames that share their maps, which a few of them correct together."""
     able = [frame for frame in frames if _has_own_maps(frame) and not frame.lacks_centre]
     if able and len(frames) > 1:
         few = [able[index] for index in spread_over(len(able))]
-        data = Unfolding(Calibrated.stack(few, (len(few),)), few[0])
+        data = Unfolding(Calibrated.stack(few, (len(few),)), shared=True)
         anneal(data, _STEPS if few[0].second_maps is None else _FOLDED_STEPS)
-        frames = [replace(frame, maps=data.first_maps) for frame in frames]
-    return [refined(frame, len(frames) == 1) for frame in frames]
+        frames = [replace(frame, maps=data.first_maps[0]) for frame in frames]
+    return refined(frames, len(frames) == 1, at_once)
+
+
+def _refined(scans: list[Calibrated], correct_maps: bool) -> list[Calibrated]:
+    """Slices of one kind, as one batch."""
+    first = scans[0]
+    if first.coils == 1 and first.trajectory is None:
+        return scans
+    if first.lacks_centre and first.second_maps is None:
+        # Maps would bend to fit the aliasing, and what is left of it would pass for model error.
+        return scans
+    fixed = Calibrated.stack([scan.detached().firm() for scan in scans], (len(scans),))
+    if _has_own_maps(first):
+        data = Unfolding(fixed, correct_maps and not first.lacks_centre)
+        steps = _STEPS if first.second_maps is None else _FOLDED_STEPS
+        maps, image = data.merged(anneal(data, steps))
+        fixed, image = replace(fixed, maps=maps), image * data.scale
+        scans = [
+            replace(scan, maps=own[: scan.coils], second_maps=None)
+            for scan, own in zip(scans, maps, strict=True)
+        ]
+    else:
+        plain = Consistency(fixed)
+        image = anneal(plain, _STEPS) * plain.scale
+    if first.lacks_centre:
+        return scans
+    coils = fixed.noise_std.new_tensor([scan.coils for scan in scans])
+    weights = _model_error(fixed, image, coils)
+    return [s if w is None else _weighted(s, w) for s, w in zip(scans, weights, strict=True)]
+
+
+def _model_error(scan: Calibrated, image: Tensor, coils: Tensor) -> list[Tensor | None]:
+    """Each slice's weights, or None if its misfit is that of noise. `coils` counts its own.
+
+    A closer fit than `image` tells the model's error from the prior's. It is done twice, since the
+    first fit spreads the errors of the centre, where they are largest, over all rings.
+    """
+    rings, weighted, noticed = Rings(scan.radius), scan, [True] * len(image)
+    for refit in range(1 + _REFITS):
+        image = _fitted(weighted, image) if refit else image
+        excess = _misfit(scan, image, rings) / coils[:, None]
+        flags = (excess.amax(-1) > _NOTICEABLE).tolist()
+        noticed = [before and now for before, now in zip(noticed, flags, strict=True)]
+        if not any(noticed):
+            return [None] * len(image)
+        if refit == _REFITS:
+            excess = excess / _left_of_noise(weighted, rings, coils)
+        logs = filled_in(excess.clamp_min(1).log(), excess > 0)
+        weights = rings.spread(logs).mul(-0.5).exp()[:, None]
+        weighted = _weighted(scan, weights)
+    return [own if flag else None for own, flag in zip(weights, noticed, strict=True)]
 
 
 def _has_own_maps(scan: Calibrated) -> bool:
@@ -77,22 +101,26 @@ def _fitted(scan: Calibrated, image: Tensor) -> Tensor:
 
 
 def _misfit(scan: Calibrated, image: Tensor, rings: Rings) -> Tensor:
-    """Each ring's, over the noise's power. Errors in maps or timing grow with the signal."""
-    present = like(scan.taken, image)
-    misfit = abs2((scan.y - scan.encoding(image)) / scan.noise_std).mean(0) / 2
+    """Each ring's, summed over the coils, over the noise's power in one of them."""
+    present, noise = like(scan.taken, image), per_item(scan.noise_std, 1 + len(scan.samples))
+    misfit = abs2((scan.y - scan.encoding(image)) / noise).sum(1) / 2
     return ratio(rings.sums(misfit * present), rings.sums(present))
 
 
-def _left_of_noise(scan: Calibrated, rings: Rings) -> Tensor:
+def _left_of_noise(scan: Calibrated, rings: Rings, coils: Tensor) -> Tensor:
     """The share of pure noise that `_fitted` leaves in each ring. It absorbs the rest."""
     assert scan.weights is not None
-    noise = scan.noise_std * sign_noise(scan.kspace.shape, scan.kspace, seeded(0)) * scan.mask
+    is_own = torch.arange(scan.coils, device=coils.device) < coils[:, None]
+    size = per_item(scan.noise_std[:, None] * is_own, len(scan.samples))
+    noise = size * sign_noise(scan.kspace.shape[1:], scan.kspace, seeded(0)) * scan.mask
     probe = scan.holding(ratio(noise, scan.weights))
-    return _misfit(probe, _fitted(probe, torch.zeros_like(scan.factor)), rings).clamp(0.2, 1)
+    left = _misfit(probe, _fitted(probe, torch.zeros_like(scan.factor)), rings)
+    return (left / coils[:, None]).clamp(0.2, 1)
 
 
 def _weighted(scan: Calibrated, weights: Tensor) -> Calibrated:
     """The noise level becomes that of the best samples, whose weight is 1."""
-    best = weights.max()
-    weights = weights / best if scan.weights is None else scan.weights * weights / best
+    best = weights.flatten(len(scan.batch)).amax(-1)
+    weights = weights / per_item(best, 1 + len(scan.samples))
+    weights = weights if scan.weights is None else scan.weights * weights
     return replace(scan, weights=weights, noise_std=scan.noise_std / best)

@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from torchslm.mri.tables import kept
+
 
 def smooth(x: Tensor, width: float, ndim: int) -> Tensor:
     """A Gaussian mean over the pixels within `width` or so."""
@@ -16,12 +18,23 @@ def smooth(x: Tensor, width: float, ndim: int) -> Tensor:
 
 def blur(x: Tensor, width: float, ndim: int) -> Tensor:
     """As `smooth`, but it wraps round, takes complex values, and costs the same at any width."""
-    axes, response = tuple(range(-ndim, 0)), x.real.new_ones(())
-    for axis in axes:
-        halved = axis == -1 and not x.is_complex()
-        frequencies = torch.fft.rfftfreq if halved else torch.fft.fftfreq
-        k = frequencies(x.shape[axis], dtype=response.dtype, device=x.device)
-        response = response[..., None] * (-2 * (torch.pi * width * k).square()).exp()
+    axes, real = tuple(range(-ndim, 0)), x.dtype.to_real()
+    response, *others = (
+        _bell(x.shape[axis], width, axis == -1 and not x.is_complex(), real, x.device)
+        for axis in axes
+    )
+    for bell in others:
+        response = response[..., None] * bell
     if x.is_complex():
-        return torch.fft.ifftn(torch.fft.fftn(x, dim=axes) * response, dim=axes)
-    return torch.fft.irfftn(torch.fft.rfftn(x, dim=axes) * response, x.shape[-ndim:], axes)
+        return torch.fft.ifftn(torch.fft.fftn(x, dim=axes) * response, dim=axes, norm="forward")
+    spectrum = torch.fft.rfftn(x, dim=axes) * response
+    return torch.fft.irfftn(spectrum, x.shape[-ndim:], axes, norm="forward")
+
+
+@kept
+def _bell(
+    size: int, width: float, halved: bool, dtype: torch.dtype, device: torch.device
+) -> Tensor:
+    """The blur's response along one axis, with the inverse transform's factor in it."""
+    k = (torch.fft.rfftfreq if halved else torch.fft.fftfreq)(size, dtype=dtype, device=device)
+    return (-2 * (torch.pi * width * k).square()).exp() / size

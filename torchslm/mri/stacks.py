@@ -28,7 +28,7 @@ def solve_all(
     if len(occupied) == len(scans) and len(slices) == 1:
         for callback in callbacks if len(occupied) > 1 else ():
             callback.on_slices(occupied, len(occupied))
-        return solve([scans[index] for index in occupied], scans.batch)
+        return solve(scans.take(occupied), scans.batch)
 
     shape, real = (len(scans), *scans.shape), scans.kspace.real
     fields = {name: scans.kspace.new_zeros(shape) for name in ("image", "factor")}
@@ -45,7 +45,7 @@ def solve_all(
             if kept.has(name):
                 part = kept.load(name, real.device)
             else:
-                part = vars(solve([scans[index] for index in indices], (len(indices),)))
+                part = vars(solve(scans.take(indices), (len(indices),)))
                 part = {key: part[key] for key in (*PER_SLICE, "converged")}
                 kept.save(name, part)
             for key, values in fields.items():

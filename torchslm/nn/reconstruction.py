@@ -12,7 +12,7 @@ from torchslm._eager import require_eager, uncompiled
 from torchslm._module import Module
 from torchslm._tensors import Shape, add_all, as_float, flatten, like, ratio
 from torchslm.model import Term
-from torchslm.mri.calibration.preparation import calibrate
+from torchslm.mri.calibration.preparation import calibrate_all
 from torchslm.mri.data.calibrated import Calibrated
 from torchslm.mri.data.scan import Scan
 from torchslm.mri.pipeline import Pipeline
@@ -155,7 +155,7 @@ class Reconstruction(Module):
             assert result.std is not None
             assert result.maps is not None
             return result.image, result.std, result.maps
-        fit = Calibrated.stack([calibrate(each, as_given=True) for each in slices], (len(slices),))
+        fit = Calibrated.stack(calibrate_all(slices, as_given=True), (len(slices),))
         guess = prior.solve(fit, None if centre is None else ratio(centre, fit.factor), local)
         assert guess.spread is not None
         maps = ratio(fit.maps, fit.factor.unsqueeze(-scan.ndim - 1))

@@ -42,6 +42,10 @@ class Imag(LinearOperator):
         self._check_output(y)
         return torch.complex(y.real.new_zeros(()), y.real)
 
+    def _spectrum(self, modulation: Tensor) -> Tensor:
+        """Half of a complex wave is imaginary, on average over its phase."""
+        return modulation.real.new_full((1,) * len(self.in_shape), modulation.is_complex() / 2)
+
     def _local_weight(self, weight: Tensor) -> Tensor:
         return weight
 

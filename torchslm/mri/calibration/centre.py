@@ -9,6 +9,7 @@ from torchslm._tensors import Shape
 from torchslm.linalg.cg import conjugate_gradients
 from torchslm.mri.data.grids import grid_radius
 from torchslm.mri.data.scan import Scan
+from torchslm.mri.tables import kept
 from torchslm.operators import NUFFT, Fourier
 
 # Reaches, in samples of the grid, of the centre that is fitted to a trajectory.
@@ -47,13 +48,18 @@ def low_resolution(block: Tensor, shape: Shape) -> Tensor:
     """The coils' images from a central block, under a Hann window."""
     reach = [(size - 1) // 2 for size in block.shape[1:]]
     block = block[box(tuple(block.shape[1:]), reach)]
-    window = block.real.new_ones(())
-    for r in reach:
-        k = torch.arange(-r, r + 1, dtype=window.dtype, device=block.device)
-        window = window[..., None] * (torch.pi / 2 * k / (r + 1)).cos().square()
+    window, *others = (_hann(r, block.dtype.to_real(), block.device) for r in reach)
+    for other in others:
+        window = window[..., None] * other
     kspace = block.new_zeros(len(block), *shape)
     kspace[box(shape, reach)] = block * window
     return Fourier(shape).adjoint(kspace)
+
+
+@kept
+def _hann(reach: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    k = torch.arange(-reach, reach + 1, dtype=dtype, device=device)
+    return (torch.pi / 2 * k / (reach + 1)).cos().square()
 
 
 def box(shape: Shape, reach: list[int]) -> tuple:

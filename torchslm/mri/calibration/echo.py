@@ -1,6 +1,7 @@
 """Finding the echo, where the signal peaks, and moving it to the centre of k-space."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -8,6 +9,8 @@ import torch
 from torch import Tensor
 
 from torchslm._tensors import Shape, abs2
+from torchslm.mri.data.groups import by_samples, samples_of
+from torchslm.mri.data.host import on_device, on_host
 from torchslm.mri.data.scan import Scan
 
 # A smooth phase moves the peak by a sample or two, which is no reason to leave the centre.
@@ -17,10 +20,25 @@ _SMOOTHING = 3
 
 def echo_shift(scan: Scan) -> Shape:
     """How far to roll each axis of one slice so that its echo lies at index n // 2."""
-    if scan.trajectory is not None:
-        return _off_grid_shift(scan, scan.trajectory.detach())
-    power, mask = peak_power(scan.kspace.detach()), scan.taken_on_host
-    peak = [int(index) for index in np.unravel_index(int(power.argmax()), scan.shape)]
+    return echo_shifts([scan])[0]
+
+
+def echo_shifts(scans: Sequence[Scan]) -> list[Shape]:
+    """The `echo_shift` of each slice."""
+    return by_samples(_shifts, scans)
+
+
+def _shifts(scans: Sequence[Scan]) -> list[Shape]:
+    first = scans[0]
+    if first.trajectory is not None:
+        return [_off_grid_shift(first, first.trajectory.detach())]
+    power = peak_power(samples_of(scans).normalised()[0], first.ndim)
+    peaks = (np.unravel_index(at, first.shape) for at in power.flatten(1).argmax(1).tolist())
+    return [_on_grid_shift(first, list(map(int, peak))) for peak in peaks]
+
+
+def _on_grid_shift(scan: Scan, peak: list[int]) -> Shape:
+    mask = scan.taken_on_host
     shifts = []
     for axis, size in enumerate(scan.shape):
         shift = size // 2 - peak[axis]
@@ -39,12 +57,12 @@ def _off_grid_shift(scan: Scan, trajectory: Tensor) -> Shape:
     return shift if moves else (0,) * scan.ndim
 
 
-def peak_power(kspace: Tensor) -> Tensor:
-    """The power of ``(coils, *shape)``, smoothed so that a lone spike is not taken for the echo."""
-    size = abs2(kspace / kspace.abs().max()).sum(0).sqrt()
-    for axis in range(size.ndim):
+def peak_power(kspace: Tensor, ndim: int) -> Tensor:
+    """The power of ``(..., coils, *shape)``, smoothed so that no lone spike passes for the echo."""
+    size = abs2(kspace).sum(-ndim - 1).sqrt()
+    for axis in range(-ndim, 0):
         for _ in range(_SMOOTHING):
-            size = size / 2 + (size.roll(1, axis) + size.roll(-1, axis)) / 4
+            size = size.add(size.roll(1, axis) + size.roll(-1, axis), alpha=0.5)
     return size.square()
 
 
@@ -69,12 +87,16 @@ def rolled(scan: Scan, shift: Shape) -> Scan:
         move = [step / size for step, size in zip(shift, scan.shape, strict=True)]
         return replace(scan, trajectory=scan.trajectory + scan.trajectory.new_tensor(move))
     axes = tuple(range(-scan.ndim, 0))
-    values = {name: getattr(scan, name) for name in ("kspace", "mask", "soft", "weights")}
-    return replace(scan, **{n: x.roll(shift, axes) for n, x in values.items() if x is not None})
+    values = {name: getattr(scan, name) for name in ("kspace", "soft", "weights")}
+    moved = {name: x.roll(shift, axes) for name, x in values.items() if x is not None}
+    mask = on_device(on_host(scan.mask).roll(shift, axes), scan.mask.device)
+    return replace(scan, mask=mask, **moved)
 
 
 def ramp(shape: Shape, shift: Shape, reference: Tensor) -> Tensor:
     """The phase that takes the image of rolled k-space back to that of the original."""
+    if not any(shift):
+        return reference.new_ones((), dtype=reference.dtype.to_complex()).expand(shape)
     turns = reference.real.new_zeros(())
     for size, step in zip(shape, shift, strict=True):
         x = torch.arange(size, device=reference.device) - size // 2

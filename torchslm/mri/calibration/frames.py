@@ -27,11 +27,11 @@ _ALIKE = 0.97
 
 def calibrate_frames(given: Sequence[Scan]) -> list[Calibrated]:
     """The frames share their virtual coils, maps and trajectory. Echo and noise are their own."""
-    frames = [without_spikes(frame) for frame in given]
+    frames = without_spikes(given)
     reference = reference_of(frames[0])
     if frames[0].trajectory is None:
         witness = reference or _mean(frames)
-        shifts = [centring(frame, witness) for frame in frames]
+        shifts = centring(frames, [witness] * len(frames))
     else:
         witness = _witnesses(frames)[0]
         stacked = frames[0].holding(torch.stack([frame.kspace for frame in frames]))

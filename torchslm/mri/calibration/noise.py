@@ -20,31 +20,36 @@ _DEEPEST_FILTER = 10
 
 
 def estimate_noise(scan: Scan) -> Tensor:
-    """One slice's noise per real component, at mid-readout, as the root mean square over its coils.
+    """Each slice's noise per real component, at mid-readout, as the root mean square over coils.
 
     Empty rows give it best. Every other estimate counts some detail as noise, so the lowest wins.
+    Like all that follows, it takes one slice, or a batch whose slices have the same `acquired`.
     """
-    peak = scan.kspace.abs().max()
-    kspace = scan.kspace / peak
+    kspace, peak = scan.normalised()
     if scan.trajectory is None:
-        power = _on_grid(scan, kspace, scan.taken & _acquired(kspace))
+        power = _on_grid(scan, kspace, _shared(scan, acquired(scan)))
     else:
-        limits = _from_outer_samples(scan, kspace, scan.taken, None)
-        pairs = zip(kspace, limits, strict=True)
-        power = torch.stack([_along_readouts(*coil, scan.taken) for coil in pairs]).mean()
-    floor = _FLOOR**2 * abs2(kspace).mean()
+        mask = _shared(scan, scan.taken)
+        limits = _from_outer_samples(scan, kspace, mask, None)
+        pairs = zip(kspace.reshape(-1, *scan.samples), limits.flatten(), strict=True)
+        each = torch.stack([_along_readouts(*coil, mask) for coil in pairs])
+        power = each.reshape(limits.shape).mean(-1)
+    floor = _FLOOR**2 * abs2(kspace).flatten(len(scan.batch)).mean(-1)
     return peak * (power / 2).maximum(floor).sqrt()
 
 
-def noise_samples(scan: Scan) -> Tensor | None:
-    """``(coils, samples)`` from one slice's empty rows, which can stand in for a noise scan."""
+def noise_samples(scan: Scan) -> list[tuple[Tensor, Tensor]]:
+    """For each axis that may be the readout, samples of empty rows that can be a noise scan.
+
+    With ``(*batch, coils, samples)`` comes each slice's number of them, which is 0 if too few.
+    """
     if scan.trajectory is not None:
-        return None
-    kspace = scan.kspace / scan.kspace.abs().max()
-    readouts = Rows.along_readouts(kspace, scan.taken & _acquired(kspace))
-    each = (rows.noise_samples() for rows in readouts if rows.is_empty)
-    found = max(each, key=torch.numel, default=None)
-    return found if found is not None and found.shape[1] >= 8 * scan.coils else None
+        return []
+    found = []
+    for rows in Rows.along_readouts(scan.normalised()[0], _shared(scan, acquired(scan))):
+        samples, count = rows.noise_samples()
+        found.append((samples, count * (rows.is_empty & (count >= 8 * scan.coils))))
+    return found
 
 
 def excess_noise(scan: Scan) -> Tensor:
@@ -52,31 +57,47 @@ def excess_noise(scan: Scan) -> Tensor:
 
     This needs no empty rows. It counts detail as noise, so small differences mean nothing.
     """
-    kspace = scan.kspace / scan.kspace.abs().max()
-    levels = _from_outer_samples(scan, kspace, scan.taken, None)
-    excess = ratio(levels, median(levels)).sqrt()
+    levels = _from_outer_samples(scan, scan.normalised()[0], _shared(scan, scan.taken), None)
+    excess = ratio(levels, median(levels)[..., None]).sqrt()
     return excess.where(excess > _PLAINLY_NOISIER, 1)
+
+
+def acquired(scan: Scan) -> Tensor:
+    """The mask without padding, even if a Fourier transform left rounding errors there."""
+    axes, found = range(-len(scan.samples), 0), scan.taken
+    power = abs2(scan.normalised()[0]).sum(axes[0] - 1)
+    present = power > (10 * torch.finfo(torch.float32).eps) ** 2 * power.mean(tuple(axes), True)
+    for axis in axes if scan.trajectory is None else ():
+        found = found & present.any([other for other in axes if other != axis], keepdim=True)
+    return found
+
+
+def _shared(scan: Scan, mask: Tensor) -> Tensor:
+    """On the host, the `mask` of a batch's first slice, which is that of all."""
+    return mask[(0,) * len(scan.batch)].cpu()
 
 
 def _on_grid(scan: Scan, kspace: Tensor, mask: Tensor) -> Tensor:
     readouts = Rows.along_readouts(kspace, mask)
-    # If either axis could be the readout, it is the one that shows a filter.
-    for rows in readouts:
-        if rows.is_filtered():
-            at_ends = rows.background[0]
-            return _limit(scan, kspace, mask, rows).clamp(at_ends, _DEEPEST_FILTER * at_ends)
-    levels = [rows.background for rows in readouts]
-    found = [power for power, is_empty in levels if is_empty]
-    if found:
-        return torch.stack(found).mean()
-    limits = [_limit(scan, kspace, mask, rows) for rows in readouts]
-    limits = limits or [_limit(scan, kspace, mask, None)]
-    return torch.stack([*limits, *(power for power, _ in levels)]).min()
+    if not readouts:
+        return _limit(scan, kspace, mask, None)
+    powers, empty = map(torch.stack, zip(*(rows.background for rows in readouts), strict=True))
+    filtered = torch.stack([rows.is_filtered() for rows in readouts])
+    found = ratio((powers * empty).sum(0), empty.sum(0))
+    if bool((empty.any(0) & ~filtered.any(0)).all()):
+        return found
+    limits = torch.stack([_limit(scan, kspace, mask, rows) for rows in readouts])
+    found = found.where(empty.any(0), limits.minimum(powers).amin(0))
+    # If either axis could be the readout, it is the first one that shows a filter.
+    for index in reversed(range(len(readouts))):
+        under_filter = limits[index].clamp(powers[index], _DEEPEST_FILTER * powers[index])
+        found = under_filter.where(filtered[index], found)
+    return found
 
 
 def _limit(scan: Scan, kspace: Tensor, mask: Tensor, rows: Rows | None) -> Tensor:
     """An upper limit on the power, from the middle of the readout if that is known."""
-    limit = _from_outer_samples(scan, kspace, mask, None if rows is None else rows.axis).mean()
+    limit = _from_outer_samples(scan, kspace, mask, None if rows is None else rows.axis).mean(-1)
     return limit if rows is None else limit.minimum(_from_outer_lines(rows))
 
 
@@ -86,26 +107,16 @@ def _from_outer_lines(rows: Rows) -> Tensor:
     The detail of a few rows comes from a few places, so it spans few combinations of the coils.
     Half of the lines choose rows and combinations, and the other half measure them.
     """
-    outer = rows.samples[:, rows.middle, rows.samples.shape[2] // 2 :]
-    coils, number, lines = outer.shape
+    outer = rows.samples[..., rows.middle, rows.samples.shape[-1] // 2 :]
+    coils, number, lines = outer.shape[-3:]
     group = min(max(math.ceil(8 * coils / lines), 2), number)
-    outer = outer[:, : number // group * group].unflatten(1, (-1, group)).transpose(0, 1)
-    choosing, measuring = (outer[..., first::2].flatten(2) for first in (0, 1))
+    outer = outer[..., : number // group * group, :].unflatten(-2, (-1, group)).transpose(-4, -3)
+    choosing, measuring = (outer[..., first::2].flatten(-2) for first in (0, 1))
     values, vectors = torch.linalg.eigh(choosing @ choosing.mH)
     weakest = max(coils // 2, 1)
-    power = abs2(vectors[..., :weakest].mH @ measuring).mean((1, 2))
-    quiet = values[:, :weakest].sum(1).topk(math.ceil(len(power) / 5), largest=False).indices
-    return power[quiet].mean()
-
-
-def _acquired(kspace: Tensor) -> Tensor:
-    """Leaves out padding, even if a Fourier transform left rounding errors there."""
-    power = abs2(kspace).sum(0)
-    present = power > (10 * torch.finfo(torch.float32).eps) ** 2 * power.mean()
-    acquired = torch.ones_like(present)
-    for axis in range(power.ndim):
-        acquired &= present.any([a for a in range(power.ndim) if a != axis], keepdim=True)
-    return acquired
+    power = abs2(vectors[..., :weakest].mH @ measuring).mean((-2, -1))
+    quiet = values[..., :weakest].sum(-1).topk(math.ceil(power.shape[-1] / 5), largest=False)
+    return power.gather(-1, quiet.indices).mean(-1)
 
 
 def _from_outer_samples(scan: Scan, kspace: Tensor, mask: Tensor, readout: int | None) -> Tensor:
@@ -118,15 +129,15 @@ def _from_outer_samples(scan: Scan, kspace: Tensor, mask: Tensor, readout: int |
     if readout is not None:
         margin = round(FILTERED * maps[0].shape[readout])
         maps = [each.narrow(readout, margin, each.shape[readout] - 2 * margin) for each in maps]
-    picking, measuring = (each.flatten(1) for each in maps)
-    quiet = picking.topk(max(int(2 * QUIET_SHARE * picking.shape[1]), 1), largest=False).indices
-    return measuring.gather(1, quiet).mean(1)
+    picking, measuring = (each.flatten(-scan.ndim) for each in maps)
+    quiet = picking.topk(max(int(2 * QUIET_SHARE * picking.shape[-1]), 1), largest=False).indices
+    return measuring.gather(-1, quiet).mean(-1)
 
 
 def _details(scan: Scan, kspace: Tensor, mask: Tensor) -> Iterator[Tensor]:
     """The coils' images from two outer rings of k-space, scaled so that noise keeps its power."""
     radius, adjoint = scan.radius, scan.transform(None).adjoint
-    radii = radius[mask].sort().values
+    radii, mask = radius[mask].sort().values, mask.to(radius.device)
     for low, high in ((0.3, 0.6), (0.6, 1.0)):
         low_edge, high_edge = (radii[int(share * (len(radii) - 1))] for share in (low, high))
         place = (radius - low_edge) / (high_edge - low_edge).clamp_min(1e-6)

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torchslm._tensors import like, per_item, ratio
+from torchslm.mri.data.grids import frequencies
 from torchslm.mri.data.scan import Scan
 from torchslm.mri.smoothing import blur
 from torchslm.operators import Fourier
@@ -14,7 +15,7 @@ _NEIGHBOURHOOD = 7.0
 
 def unit(x: Tensor) -> Tensor:
     """x/|x|, and 1 where x is zero."""
-    return x.sgn().where(x != 0, 1)
+    return x.sgn() + (x == 0)
 
 
 def imaginary_share(scan: Scan, image: Tensor, noise_std: Tensor) -> Tensor:
@@ -28,9 +29,10 @@ def imaginary_share(scan: Scan, image: Tensor, noise_std: Tensor) -> Tensor:
     reach = _central_reach(scan, image)
     shares = torch.stack([(r + 1) / n for r, n in zip(reach, scan.shape, strict=True)])
     inner = shares.amin(0).minimum(shares.amax(0) / 2)
-    low, band = (_hann(scan, each) for each in (inner.expand_as(shares), shares))
+    low, band = _hann(scan, torch.stack([inner.expand_as(shares), shares], 1))
     band, kspace = band * (1 - low), transform(image)
-    detail = transform.adjoint(kspace * band) * unit(transform.adjoint(kspace * low)).conj()
+    detail, smooth = transform.adjoint(torch.stack([kspace * band, kspace * low]))
+    detail = detail * unit(smooth).conj()
     noise = per_item(noise_std, ndim).square() * band.square().mean(tuple(range(-ndim, 0)), True)
     powers = blur(torch.stack([detail.imag, detail.real]).square(), _NEIGHBOURHOOD, ndim)
     # Where both parts are lost in the noise, the share is 1.
@@ -59,10 +61,10 @@ def _central_reach(scan: Scan, reference: Tensor) -> list[Tensor]:
 
 
 def _hann(scan: Scan, edges: Tensor) -> Tensor:
-    """A window that falls to zero at `edges`, ``(ndim, *batch)`` in cycles per pixel."""
+    """A window that falls to zero at `edges`, ``(ndim, ...)`` in cycles per pixel."""
     window = edges.new_ones(())
     for axis, (size, edge) in enumerate(zip(scan.shape, edges, strict=True)):
-        k = (torch.arange(size, device=edges.device) - size // 2).abs() / size
+        k = frequencies(size, edges.dtype, edges.device)
         place = per_item(k, scan.ndim - axis - 1) / per_item(edge, scan.ndim)
-        window = window * (torch.pi / 2 * place.clamp_max(1)).cos().square()
+        window = window * (torch.pi / 2 * place.clamp(-1, 1)).cos().square()
     return window

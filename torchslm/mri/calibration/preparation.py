@@ -1,6 +1,7 @@
-"""All that is estimated from one slice before any image is."""
+"""All that is estimated from a slice before any image is."""
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import replace
 
 import torch
@@ -9,7 +10,7 @@ from torch import Tensor
 from torchslm._tensors import Shape
 from torchslm.mri.calibration.centre import central_block, low_resolution
 from torchslm.mri.calibration.delays import without_delays
-from torchslm.mri.calibration.echo import echo_shift, middle_over_edges, ramp, rolled
+from torchslm.mri.calibration.echo import echo_shift, echo_shifts, middle_over_edges, ramp, rolled
 from torchslm.mri.calibration.phase import FEWEST_FOR_PHASE, unit
 from torchslm.mri.calibration.sensitivities import Sensitivities, reference_of
 from torchslm.mri.calibration.spikes import without_spikes
@@ -21,49 +22,74 @@ from torchslm.mri.data.scan import Scan
 def calibrate(
     given: Scan, known: Tensor | None = None, shift: Shape | None = None, *, as_given: bool = False
 ) -> Calibrated:
+    """`calibrate_all` for one slice."""
+    return calibrate_all([given], known, shift, as_given=as_given)[0]
+
+
+def calibrate_all(
+    given: Sequence[Scan],
+    known: Tensor | None = None,
+    shift: Shape | None = None,
+    *,
+    as_given: bool = False,
+) -> list[Calibrated]:
     """Estimate from the samples inside `known`, if given, and transform all of them alike.
 
-    `shift` rolls k-space by a given amount, in place of the one that centres its echo. `as_given`
-    leaves the samples and the coils exactly as they are. All estimates but the phase are constants;
-    what was given keeps its graph.
+    Each slice has its own estimates, though those with one mask are found as one batch. `shift`
+    rolls k-space by a given amount, in place of the one that centres its echo. `as_given` leaves
+    the samples and the coils exactly as they are. All estimates but the phase are constants; what
+    was given keeps its graph.
     """
 
     def seen(scan: Scan) -> Scan:
         return scan.firm() if known is None else scan.firm().within(known)
 
-    whole = given
+    first, wholes = given[0], given
     if as_given:
-        shift = (0,) * given.ndim
+        shift = (0,) * first.ndim
     else:
-        whole = without_spikes(given)
-        whole = without_delays(whole, seen(whole))
-    reference = reference_of(given)
-    shift = centring(whole.firm(), reference) if shift is None else shift
-    tracked, whole = rolled(seen(whole), shift), rolled(whole, shift)
-    scan = tracked.detached()
-    is_plain = as_given and given.noise_scan is None and given.virtual_coils is None
-    coils = VirtualCoils.unmixed(scan) if is_plain else VirtualCoils.of(scan)
-    block = central_block(tracked if scan.trajectory is None else scan)
-    sets = 1 + (known is None and not as_given and scan.trajectory is None)
-    if given.maps is not None:
-        found = Sensitivities.given(given.maps, coils)
+        wholes = [without_delays(whole, seen(whole)) for whole in without_spikes(given)]
+    references = [reference_of(scan) for scan in given]
+    if shift is None:
+        shifts = centring([whole.firm() for whole in wholes], references)
+    else:
+        shifts = [shift] * len(given)
+    tracked = [rolled(seen(whole), own) for whole, own in zip(wholes, shifts, strict=True)]
+    scans = [scan.detached() for scan in tracked]
+    is_plain = as_given and first.noise_scan is None and first.virtual_coils is None
+    coils = VirtualCoils.unmixed(scans) if is_plain else VirtualCoils.of_each(scans)
+    sets = 1 + (known is None and not as_given and first.trajectory is None)
+    each = zip(wholes, shifts, tracked, coils, references, strict=True)
+    return [_with_maps(*parts, sets) for parts in each]
+
+
+def _with_maps(
+    whole: Scan, shift: Shape, seen: Scan, coils: VirtualCoils, reference: Scan | None, sets: int
+) -> Calibrated:
+    """One slice, of which `seen` has been rolled already."""
+    scan = seen.detached()
+    block = central_block(seen if scan.trajectory is None else scan)
+    if whole.maps is not None:
+        found = Sensitivities.given(whole.maps, coils)
     elif reference is not None:
         found = Sensitivities.of_reference(reference, coils, sets)
     else:
         found = Sensitivities.estimated([scan], [block.detach()], coils, sets)
-    noise_std = coils.noise_std if given.noise_std is None else resolvable(given.noise_std, scan)
-    result = assembled(whole, block, shift, replace(coils, noise_std=noise_std), found)
+    if whole.noise_std is not None:
+        coils = replace(coils, noise_std=resolvable(whole.noise_std, scan))
+    result = assembled(rolled(whole, shift), block, shift, coils, found)
     return replace(result, lacks_centre=reference is not None and not bool(result.has_phase))
 
 
-def centring(scan: Scan, witness: Scan | None) -> Shape:
-    """The shift that centres the echo: that of a `witness`, if `scan` has no sample at its echo."""
-    if witness is not None and scan.trajectory is None:
-        shift = echo_shift(witness)
-        echo = tuple((n // 2 - step) % n for n, step in zip(scan.shape, shift, strict=True))
-        if not bool(scan.taken[echo]):
-            return shift
-    return echo_shift(scan)
+def centring(scans: Sequence[Scan], witnesses: Sequence[Scan | None]) -> list[Shape]:
+    """The shift that centres each echo: that of its witness, if the scan has no sample there."""
+    shifts = echo_shifts(scans)
+    for index, (scan, witness) in enumerate(zip(scans, witnesses, strict=True)):
+        if witness is not None and scan.trajectory is None:
+            shift = echo_shift(witness)
+            echo = tuple((n // 2 - step) % n for n, step in zip(scan.shape, shift, strict=True))
+            shifts[index] = shifts[index] if scan.taken_on_host[echo] else shift
+    return shifts
 
 
 def assembled(
@@ -87,7 +113,7 @@ def assembled(
         noise_std=coils.noise_std,
         factor=found.gain * ramp(whole.shape, shift, combined),
         phase=phase if has_phase else torch.ones_like(phase),
-        has_phase=coils.noise_std.new_tensor(has_phase),
+        has_phase=coils.noise_std.new_full((), has_phase),
         keeps_samples=all(x is None for x in (whole.maps, whole.noise_scan, whole.trajectory)),
         rss_noise=found.rss_noise,
         mixing=coils.mixing,

@@ -36,6 +36,9 @@ class Sensitivities:
         cls, scans: Sequence[Scan], centres: Sequence[Tensor], coils: VirtualCoils, sets: int
     ) -> "Sensitivities":
         """From centred scans of any contrasts, each with its `central_block` in `centres`."""
+        if coils.mixing.shape == (1, 1):
+            one = centres[0].new_ones(1, *scans[0].shape)
+            return cls(one, one.real[0], unmixing=coils.unmixing)
         low = low_resolution(centres[0], scans[0].shape)
         maps, others = low.new_ones(1, *scans[0].shape), []
         if len(coils.mixing) > 1:

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -9,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchslm._tensors import abs2
+from torchslm.mri.data.groups import by_samples, samples_of
 from torchslm.mri.data.scan import Scan
 
 _CANDIDATES = 16
@@ -20,17 +22,24 @@ _OVER_NEAREST, _OVER_AROUND = 25, 30
 _OVER_ECHO = 3
 
 
-def without_spikes(scan: Scan) -> Scan:
-    """One slice, in which each spike is reported, is set to zero, and gets no weight.
+def without_spikes(scans: Sequence[Scan]) -> list[Scan]:
+    """Slices in which each spike is reported, is set to zero, and gets no weight.
 
     The object's own peaks are spared: they are wider than one sample, or have a mirror image.
     """
-    firm = scan.detached().firm().kspace
-    power = abs2(firm / firm.abs().max()).sum(0)
-    spikes = _find(power.cpu(), scan.taken_on_host, scan)
+    powers = by_samples(_powers, [scan.detached().firm() for scan in scans])
+    return [_without(_find(p, s.taken_on_host, s), s) for p, s in zip(powers, scans, strict=True)]
+
+
+def _powers(scans: Sequence[Scan]) -> list[Tensor]:
+    """On the host, where the few candidates are looked at one by one."""
+    return list(abs2(samples_of(scans).normalised()[0]).sum(1).cpu())
+
+
+def _without(spikes: list[tuple[int, ...]], scan: Scan) -> Scan:
     if not spikes:
         return scan
-    kspace, weights = scan.kspace.clone(), torch.ones_like(power)[None]
+    kspace, weights = scan.kspace.clone(), scan.kspace.real.new_ones(1, *scan.samples)
     for place in spikes:
         kspace.movedim(0, -1)[place] = 0
         weights[(0, *place)] = 0

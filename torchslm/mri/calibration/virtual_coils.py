@@ -1,17 +1,21 @@
-"""Noise whitening and coil compression. Each is a matrix that mixes the coils."""
+"""The matrix that drops dead coils, whitens the noise and compresses."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import TypeVar
 
 import torch
 from torch import Tensor
 
-from torchslm._tensors import abs2, ratio
-from torchslm.mri.calibration.noise import estimate_noise, excess_noise, noise_samples
+from torchslm._tensors import abs2, per_item, ratio
+from torchslm.mri.calibration.noise import acquired, estimate_noise
+from torchslm.mri.calibration.whitening import own_whitening, whitening
+from torchslm.mri.data.groups import by_samples, in_groups, same_samples, samples_of
 from torchslm.mri.data.scan import Scan
 
 # The share of the signal's energy that compression may drop.
 _LOSS = 1e-3
+_Result = TypeVar("_Result")
 
 
 @dataclass(frozen=True)
@@ -31,35 +35,50 @@ class VirtualCoils:
 
         Compression also keeps the signal of the slice's `others` frames.
         """
-        live = scan.kspace.flatten(1).any(1)
-        keeping = torch.eye(scan.coils, dtype=scan.kspace.dtype, device=live.device)[live]
-        scan, noise_std = replace(scan, kspace=scan.kspace[live]), scan.noise_std
-        white = torch.eye(scan.coils, dtype=keeping.dtype, device=live.device)
-        if scan.noise_scan is not None:
-            white, measured = whitening(scan.noise_scan[live])
-            noise_std = measured if noise_std is None else noise_std
-        elif scan.coils > 1 and (samples := noise_samples(scan)) is not None:
-            white = whitening(samples, margin=2)[0]
-        elif scan.coils > 2:
-            excess = excess_noise(scan)
-            white = white * (excess.square().mean().sqrt() / excess)
-        scan = replace(scan, kspace=mix(white, scan.kspace))
-        if noise_std is None:
-            noise_std = estimate_noise(scan)
-        noise_std = resolvable(noise_std, scan)
-        colour = unmixing = torch.linalg.inv(white)
-        if scan.coils > 1:
-            more = [mix(white @ keeping, other.kspace[:, other.taken]) for other in others]
-            samples = torch.cat([scan.kspace[:, scan.taken], *more], 1)
-            rows = _compression(samples / noise_std, colour, scan.virtual_coils)
-            white, unmixing = rows @ white, colour @ rows.mH
-        return cls(white @ keeping, keeping.mT @ unmixing, noise_std, keeping.mT @ colour)
+        return cls._of_alike([scan], scan.kspace.flatten(1).any(1).cpu(), others)[0]
 
     @classmethod
-    def unmixed(cls, scan: Scan) -> "VirtualCoils":
-        eye = torch.eye(scan.coils, dtype=scan.kspace.dtype, device=scan.kspace.device)
-        noise_std = estimate_noise(scan) if scan.noise_std is None else scan.noise_std
-        return cls(eye, eye, noise_std, eye)
+    def of_each(cls, scans: Sequence[Scan]) -> list["VirtualCoils"]:
+        """`of` for each slice of one scan."""
+        return _by_layout(cls._of_alike, scans)
+
+    @classmethod
+    def unmixed(cls, scans: Sequence[Scan]) -> list["VirtualCoils"]:
+        """For slices whose coils stay as they are."""
+        kspace, levels = scans[0].kspace, [s.noise_std for s in scans if s.noise_std is not None]
+        eye = torch.eye(len(kspace), dtype=kspace.dtype, device=kspace.device)
+        levels = levels or _by_layout(lambda few, _: list(estimate_noise(samples_of(few))), scans)
+        return [cls(eye, eye, level, eye) for level in levels]
+
+    @classmethod
+    def _of_alike(
+        cls, scans: Sequence[Scan], live: Tensor, others: Sequence[Scan] = ()
+    ) -> list["VirtualCoils"]:
+        """`live` flags the coils that hold anything, on the host."""
+        first, scan = scans[0], samples_of(scans)
+        keeping = torch.eye(scan.coils, dtype=scan.kspace.dtype, device=scan.kspace.device)
+        if not live.all():
+            keeping, scan = keeping[live], scan.holding(scan.kspace[:, live])
+        if first.noise_scan is None:
+            white, noise_std = own_whitening(scan), None
+        else:
+            white, noise_std = whitening(first.noise_scan[live])
+            white = white.expand(len(scans), -1, -1)
+        scan = scan.holding(mix(white, scan.kspace))
+        if given := [each.noise_std for each in scans if each.noise_std is not None]:
+            noise_std = torch.stack(given)
+        noise_std = resolvable(estimate_noise(scan) if noise_std is None else noise_std, scan)
+        colour = unmixing = torch.linalg.inv_ex(white).inverse
+        counts = [1] * len(scans)
+        if scan.coils > 1:
+            more = [mix(white @ keeping, x.kspace[None, :, x.taken_on_host]) for x in others]
+            samples = torch.cat([scan.kspace[:, :, first.taken_on_host], *more], 2)
+            rows, counts = _compression(samples / per_item(noise_std, 2), colour)
+            if first.virtual_coils is not None:
+                counts = [first.virtual_coils] * len(scans)
+            white, unmixing = rows @ white, colour @ rows.mH
+        each = (white @ keeping, keeping.mT @ unmixing, noise_std, keeping.mT @ colour, counts)
+        return [cls(a[:n], b[:, :n], std, c) for a, b, std, c, n in zip(*each, strict=True)]
 
     def noise_of(self, other: Scan) -> Tensor:
         """The noise level of another scan with these coils, which may have had more averages."""
@@ -69,55 +88,48 @@ class VirtualCoils:
 
 def resolvable(noise_std: Tensor, scan: Scan) -> Tensor:
     """Rounding is noise too, and no solve could resolve less."""
-    peak = scan.kspace.abs().max()
-    rms = peak * abs2(scan.kspace / peak).mean().sqrt()
+    kspace, peak = scan.normalised()
+    rms = peak * abs2(kspace).flatten(len(scan.batch)).mean(-1).sqrt()
     return noise_std.maximum(100 * torch.finfo(rms.dtype).eps * rms)
 
 
-def whitening(noise_scan: Tensor, margin: float = 1) -> tuple[Tensor, Tensor]:
-    """The matrix that whitens the noise of ``(coils, samples)`` at its mean level, and that std.
-
-    The coils' levels and their correlations are each shrunk towards white by `margin` times their
-    sampling error, which matters for the few hundred samples of a short noise scan.
-    """
-    coils, samples = noise_scan.shape
-    scale = noise_scan.abs().max()
-    std = scale * (abs2(noise_scan / scale).mean() / 2).sqrt()
-    levels = (abs2(noise_scan / std).mean(1) / 2).clamp_min(1e-6)
-    unit = noise_scan / (std * levels.sqrt()[:, None])
-    values, vectors = torch.linalg.eigh(unit @ unit.mH / (2 * samples))
-    values = _shrunk(values, margin * coils * (coils - 1) / samples)
-    levels = _shrunk(levels, margin * (coils - 1) / samples)
-    return vectors * values.rsqrt() @ vectors.mH * levels.rsqrt(), std
-
-
 def mix(matrix: Tensor, coils: Tensor) -> Tensor:
-    return torch.tensordot(matrix, coils, 1)
+    """``(*batch, new, old)`` times ``(*batch, old, *shape)``."""
+    axis = matrix.ndim - 1
+    return (matrix @ coils.flatten(axis)).unflatten(-1, coils.shape[axis:])
 
 
-def _shrunk(values: Tensor, chance: float) -> Tensor:
-    """Values of mean 1, pulled towards it by the share of their spread that `chance` explains."""
-    spread = (values - 1).square().sum().clamp_min(1e-12)
-    return values.lerp(torch.ones_like(values), (chance / spread).clamp(1e-3, 1))
+def _by_layout(
+    work: Callable[[list[Scan], Tensor], Sequence[_Result]], scans: Sequence[Scan]
+) -> list[_Result]:
+    """Hands `work` slices with the same acquired samples and live coils, and those coils' flags."""
+    pairs = list(zip(scans, by_samples(_layouts, scans), strict=True))
+    kinds = [(same_samples(scan), flags.numpy().tobytes()) for scan, flags in pairs]
+    coils = scans[0].coils
+    return in_groups(lambda few: work([scan for scan, _ in few], few[0][1][:coils]), pairs, kinds)
 
 
-def _compression(samples: Tensor, colour: Tensor, count: int | None) -> Tensor:
-    """Orthonormal rows that give the strongest virtual coils of samples with noise of std 1.
+def _layouts(scans: Sequence[Scan]) -> list[Tensor]:
+    """For each slice, on the host: flags for its live coils, and then for its acquired samples."""
+    batch = samples_of(scans)
+    return list(torch.cat([batch.kspace.flatten(2).any(2), acquired(batch).flatten(1)], 1).cpu())
 
-    A combination's strength is its share of the signal as it is here, plus that with the `colour`
-    of the measured coils. A noisy coil is weak in the first sense only, and the image would be
-    shaded without it. Without a `count`, a thousandth of the signal is dropped.
+
+def _compression(samples: Tensor, colour: Tensor) -> tuple[Tensor, list[int]]:
+    """For ``(slices, coils, samples)`` with noise of std 1: virtual coils, and how many to keep.
+
+    They are orthonormal rows, the strongest first. A combination's strength is its share of the
+    signal as it is here, plus that with the `colour` of the measured coils. A noisy coil is weak in
+    the first sense only, and the image would be shaded without it.
     """
-    gram = samples @ samples.mH / samples.shape[1]
-    values, vectors = (x.flip(-1) for x in torch.linalg.eigh(gram))
-    signal = (values - 2 * (1 + (len(gram) / samples.shape[1]) ** 0.5) ** 2).clamp_min(0)
-    energies = torch.stack([signal, signal * abs2(colour @ vectors).sum(0)])
-    shares, order = (
-        ratio(energies, energies.sum(1, True)).mean(0).sort(descending=True, stable=True)
-    )
-    if count is None:
-        count = 1 + int((shares.cumsum(0) < (1 - _LOSS) * shares.sum()).sum())
-    vectors = vectors[:, order[:count]]
+    coils, number = samples.shape[1:]
+    values, vectors = (x.flip(-1) for x in torch.linalg.eigh(samples @ samples.mH / number))
+    signal = (values - 2 * (1 + (coils / number) ** 0.5) ** 2).clamp_min(0)
+    energies = torch.stack([signal, signal * abs2(colour @ vectors).sum(1)])
+    shares = ratio(energies, energies.sum(-1, True)).mean(0)
+    shares, order = shares.sort(descending=True, stable=True)
+    counts = 1 + (shares.cumsum(1) < (1 - _LOSS) * shares.sum(1, True)).sum(1)
+    vectors = vectors.take_along_dim(order[:, None], 2)
     # An eigenvector's phase is arbitrary, and the first one's becomes the image's.
-    largest = vectors.gather(0, vectors.abs().argmax(0, keepdim=True))
-    return (vectors * largest.sgn().conj()).mH
+    largest = vectors.gather(1, vectors.abs().argmax(1, keepdim=True))
+    return (vectors * largest.sgn().conj()).mH, counts.tolist()

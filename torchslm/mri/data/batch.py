@@ -21,6 +21,8 @@ from torchslm.mri.data.checks import (
     grid_shape,
     trajectory_shape,
 )
+from torchslm.mri.data.grids import compact
+from torchslm.mri.data.host import on_device, on_host
 from torchslm.mri.data.scan import Scan
 
 _MOST_PIXELS = 512**3
@@ -105,28 +107,45 @@ class Scans:
         return self.kspace.shape[len(self.batch)]
 
     def __getitem__(self, index: int) -> Scan:
-        at = tuple(map(int, np.unravel_index(index, self.batch)))
-        kspace, (present, mask) = self.kspace[at], self._measured(at)
-        if self.trajectory is None:
-            mask = mask & acquired(present, mask, len(self.shape))
-        each = {n: getattr(self, n) for n in ("maps", "noise_std", "reference")}
-        own = {name: x[at] for name, x in each.items() if x is not None}
-        shared = {n: getattr(self, n) for n in ("trajectory", "noise_scan", "virtual_coils")}
-        return Scan.of(kspace, mask, self.shape, **own, **shared)
+        return self.take([index])[0]
 
-    def _measured(self, at: tuple[int, ...]) -> tuple[Tensor, Tensor]:
-        """On the host: where a slice is not zero, and its mask, inside which it is finite."""
-        kspace = self.kspace[at]
-        flags = [(kspace != 0).any(0, keepdim=True), kspace.isfinite().all(0, keepdim=True)]
-        flags += [] if self.mask is None else [self.mask[at].expand_as(flags[0])]
-        present, finite, *given = torch.stack(flags).cpu()
-        mask = given[0] if given else present
-        require(finite | ~mask, "k-space contains NaN or infinite values inside the mask")
-        return present, mask
+    def take(self, indices: Sequence[int]) -> list[Scan]:
+        """These slices, for one wait on a GPU. Those with the same mask share its upload."""
+        shared = {n: getattr(self, n) for n in ("trajectory", "noise_scan", "virtual_coils")}
+        each = {n: getattr(self, n) for n in ("maps", "noise_std", "reference")}
+        found: list[Scan] = []
+        for index, (present, mask) in zip(indices, self._measured(indices), strict=True):
+            at = self._place(index)
+            if self.trajectory is None:
+                mask = mask & acquired(present, mask, len(self.shape))
+            mask = compact(mask)
+            if found and on_host(found[-1].mask).equal(mask):
+                mask = found[-1].mask
+            else:
+                mask = on_device(mask, self.kspace.device)
+            own = {name: x[at] for name, x in each.items() if x is not None}
+            found.append(Scan(self.kspace[at].where(mask, 0), mask, self.shape, **own, **shared))
+        return found
+
+    def _place(self, index: int) -> tuple[int, ...]:
+        return tuple(map(int, np.unravel_index(index, self.batch)))
+
+    def _measured(self, indices: Sequence[int]) -> Iterator[tuple[Tensor, Tensor]]:
+        """On the host: where each slice is not zero, and its mask, inside which it is finite."""
+        for start in range(0, len(indices), self.at_once):
+            places = list(map(self._place, indices[start : start + self.at_once]))
+            kspace = torch.stack([self.kspace[at] for at in places])
+            flags = [(kspace != 0).any(1, keepdim=True), kspace.isfinite().all(1, keepdim=True)]
+            if self.mask is not None:
+                flags.append(torch.stack([self.mask[at] for at in places]).expand_as(flags[0]))
+            present, finite, *given = torch.stack(flags).cpu()
+            mask = given[0] if given else present
+            require(finite | ~mask, "k-space contains NaN or infinite values inside the mask")
+            yield from zip(present, mask, strict=True)
 
     def occupied(self) -> list[int]:
         """The slices that hold any signal. This checks every slice, before any is solved."""
-        measured = map(self._measured, np.ndindex(self.batch))
+        measured = self._measured(range(len(self)))
         found = [index for index, (present, mask) in enumerate(measured) if (present & mask).any()]
         if not found:
             raise ValueError("every measured sample is zero")

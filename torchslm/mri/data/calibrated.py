@@ -54,6 +54,9 @@ class Calibrated(Scan):
             one = scans[0].noise_std.new_ones((1,) * scans[0].mask.ndim)
             scans = [replace(scan, weights=one) if scan.weights is None else scan for scan in scans]
         joined: dict[str, Any] = {"mixing": None, "unmixing": None, "second_maps": None}
+        seconds = [scan.second_maps for scan in scans if scan.second_maps is not None]
+        if len(seconds) == len(scans):
+            joined["second_maps"] = stack_coils(seconds, batch)
         for name in (field.name for field in fields(cls) if field.name not in _PER_SLICE):
             parts = [getattr(scan, name) for scan in scans]
             if name in ("kspace", "maps"):
@@ -70,7 +73,7 @@ class Calibrated(Scan):
 
     @cached_property
     def encoding(self) -> LinearOperator:
-        """From u to the measured samples, each weighed by its noise."""
+        """From u to the measured samples, each weighted by its noise."""
         return self.encoding_at(self.sampling)
 
     def encoding_at(self, mask: Tensor | None) -> LinearOperator:
@@ -88,6 +91,8 @@ class Calibrated(Scan):
 
 def stack_coils(parts: Sequence[Tensor], batch: Shape) -> Tensor:
     """Stack tensors whose first axis is the coils. Those with fewer get coils that see nothing."""
+    if len(set(map(len, parts))) == 1:
+        return torch.stack(list(parts)).reshape(*batch, *parts[0].shape)
     stacked = parts[0].new_zeros(len(parts), max(map(len, parts)), *parts[0].shape[1:])
     for index, part in enumerate(parts):
         stacked[index, : len(part)] = part

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchslm._tensors import Shape
+from torchslm.mri.tables import kept
 
 
 def line_axis(taken: Tensor) -> int | None:
@@ -29,8 +30,14 @@ def compact(mask: Tensor) -> Tensor:
 
 def grid_radius(shape: Shape, reference: Tensor) -> Tensor:
     """The distance of each point of centred k-space from the zero frequency."""
-    options = {"dtype": reference.dtype.to_real(), "device": reference.device}
+    dtype, device = reference.dtype.to_real(), reference.device
     radius = reference.real.new_zeros(())
     for size in shape:
-        radius = radius[..., None].hypot((torch.arange(size, **options) - size // 2) / size)  # type: ignore[call-overload]
+        radius = radius[..., None].hypot(frequencies(size, dtype, device))
     return radius
+
+
+@kept
+def frequencies(size: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """Those of one centred axis, in cycles per pixel."""
+    return (torch.arange(size, dtype=dtype, device=device) - size // 2) / size

@@ -10,7 +10,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torchslm._tensors import Shape, flatten, like
+from torchslm._tensors import Shape, flatten, like, per_item
 from torchslm.mri.data.grids import compact, grid_radius, line_axis
 from torchslm.mri.data.host import on_device, on_host
 from torchslm.operators import NUFFT, Fourier, LinearOperator
@@ -47,6 +47,11 @@ class Scan:
         """One slice, with its mask in the compact form that lets `Fourier` skip an axis."""
         compacted = on_device(compact(mask.cpu()), kspace.device)
         return cls(kspace.where(compacted, 0), compacted, shape, **known)
+
+    def normalised(self) -> tuple[Tensor, Tensor]:
+        """The samples over each item's largest, so that squaring them is safe; and those peaks."""
+        peak = self.kspace.abs().flatten(len(self.batch)).amax(-1)
+        return self.kspace / per_item(peak, 1 + len(self.samples)), peak
 
     @property
     def ndim(self) -> int:

@@ -53,24 +53,25 @@ def improved(data: Consistency, x: Tensor, threshold: Tensor, step: int) -> Tens
 
 
 def _shrunk(x: Tensor, data: Consistency, step: int, threshold: Tensor) -> Tensor:
-    frame = _windows(data, step, _SMALL if step % 2 else _LARGE)
+    frame, square = _windows(data, step, _SMALL if step % 2 else _LARGE), threshold.square()
     if step % 2:
-        x = shrinkage.parts(x, frame, threshold, data.imaginary_share)
+        x = shrinkage.parts(x, frame, square, data.imaginary_share)
     else:
-        x = shrinkage.spectra(x, frame, threshold)
-    x = shrinkage.edges(x, frame.axes, _EDGES * threshold)
-    return shrinkage.magnitude_edges(x, frame.axes, _MAGNITUDE_EDGES * threshold)
+        x = shrinkage.spectra(x, frame, square)
+    x = shrinkage.edges(x, frame.axes, square, _EDGES)
+    return shrinkage.magnitude_edges(x, frame.axes, square, _MAGNITUDE_EDGES)
 
 
 def shrunk_jointly(x: Tensor, data: Consistency, step: int, threshold: Tensor) -> Tensor:
     """One step's shrinkage of a slice's frames. Unlike ones still gain from their phase."""
     frame, tiny = _windows(data, step, _SMALL), _windows(data, step, _TINY)
+    square = threshold.square()
     if step % 2:
-        x = shrinkage.parts(x, frame, _JOINT_PARTS * threshold, data.imaginary_share)
+        x = shrinkage.parts(x, frame, _JOINT_PARTS**2 * square, data.imaginary_share)
     x = across_frames.spectra(x, tiny if step % 2 else frame, threshold)
-    x = shrinkage.edges(x, frame.axes, _JOINT_EDGES * threshold, joint=True)
+    x = shrinkage.edges(x, frame.axes, square, _JOINT_EDGES, joint=True)
     x = across_frames.magnitudes(x, tiny, _JOINT_MAGNITUDES * threshold)
-    return shrinkage.magnitude_edges(x, frame.axes, _MAGNITUDE_EDGES * threshold, joint=True)
+    return shrinkage.magnitude_edges(x, frame.axes, square, _MAGNITUDE_EDGES, joint=True)
 
 
 def _windows(data: Consistency, step: int, size: int) -> SlidingWindows:

@@ -7,11 +7,13 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchslm._tensors import Map, abs2, as_complex, inner, per_item, ratio
+from torchslm._tensors import Map, abs2, as_complex, per_item, ratio
 from torchslm.callbacks import Callback, Step
+from torchslm.linalg.fixed_steps import fixed_steps
 from torchslm.mri.calibration.phase import imaginary_share
 from torchslm.mri.data.calibrated import Calibrated
 from torchslm.mri.smoothing import blur
+from torchslm.operators.base import prepared_normal
 
 _START_STEPS = 8
 # For a scan with no centre: rounds, the steps in each, and the width of the brightness in pixels.
@@ -25,7 +27,9 @@ class Consistency:
 
     def __init__(self, scan: Calibrated) -> None:
         self.scan, self.ndim = scan, scan.ndim
-        self._axes, self._coupled = tuple(range(-scan.ndim, 0)), scan.ndim
+        self._axes = self._coupled = tuple(range(-scan.ndim, 0))
+        self.normal = prepared_normal(scan.encoding, scan.kspace)
+        """The encoding's XᴴX."""
         self._spectrum, self.line_axis = None, scan.line_axis()
         back = scan.encoding.adjoint(scan.y)
         peak = back.detach().abs().amax(self._axes, keepdim=True)
@@ -34,7 +38,7 @@ class Consistency:
         if scan.trajectory is not None:
             self._spectrum = _density(scan)
             damping = start.real.new_tensor(0.1)
-            start = self._solve(scan.encoding.normal, start, damping, _START_STEPS)
+            start = self._solve(self.normal, start, damping, _START_STEPS)
         elif scan.lacks_centre:
             start = self._unfolded(start)
         power = abs2(start).mean(self._axes, keepdim=True)
@@ -70,7 +74,8 @@ class Consistency:
             callback.on_step(step, (new * self.scale).detach())
 
     def _normal(self, x: Tensor) -> Tensor:
-        return self.scan.encoding.normal(x)
+        """`normal` for the images that are put back, which a subclass may redefine."""
+        return self.normal(x)
 
     def _unfolded(self, back: Tensor) -> Tensor:
         """Least squares that favours the places which are bright in the round before.
@@ -85,38 +90,23 @@ class Consistency:
             size = as_complex((power / (1 + power) + 1e-3).sqrt())
 
             def normal(v: Tensor, size: Tensor = size) -> Tensor:
-                return size * self.scan.encoding.normal(size * v)
+                return size * self.normal(size * v)
 
             x = size * self._solve(normal, size * back, damping, _UNFOLDING_STEPS)
         return x
 
-    def _evened(self, images: Tensor, damping: Tensor | float) -> Tensor:
-        """Divides by a trajectory's density, which also preconditions."""
+    def _evening(self, damping: Tensor | float) -> Map:
+        """Division by a trajectory's density, which also preconditions."""
         if self._spectrum is None:
-            return images
-        spectrum = torch.fft.fftn(images, dim=self._axes) * as_complex(
-            1 / (self._spectrum + damping)
-        )
-        return torch.fft.ifftn(spectrum, dim=self._axes)
+            return lambda images: images
+        axes, response = self._axes, as_complex(1 / (self._spectrum + damping))
+        return lambda images: torch.fft.ifftn(torch.fft.fftn(images, dim=axes) * response, dim=axes)
 
     def _solve(self, normal: Map, residual: Tensor, damping: Tensor, steps: int) -> Tensor:
-        """A fixed number of conjugate-gradient steps: differentiable, and with no host waits."""
-
-        def dot(a: Tensor, b: Tensor) -> Tensor:
-            return per_item(inner(a, b, self._coupled), self._coupled)
-
-        direction = self._evened(residual, damping)
-        x, energy = torch.zeros_like(residual), dot(residual, direction)
-        for step in range(steps):
-            product = normal(direction) + as_complex(damping) * direction
-            length = as_complex(ratio(energy, dot(direction, product)))
-            x = x + length * direction
-            if step + 1 < steps:
-                residual = residual - length * product
-                reduced = self._evened(residual, damping)
-                previous, energy = energy, dot(residual, reduced)
-                direction = reduced + as_complex(ratio(energy, previous)) * direction
-        return x
+        even, damping = self._evening(damping), as_complex(damping)
+        return fixed_steps(
+            lambda v: torch.addcmul(normal(v), damping, v), residual, self._coupled, even, steps
+        )
 
 
 @torch.no_grad()

@@ -30,8 +30,8 @@ def with_corners(x: Tensor, data: Consistency) -> Tensor:
     spectrum = torch.fft.fft2(x)
     found = ahead = torch.fft.ifft2(spectrum * ~beyond)
     for step in range(_STEPS):
-        threshold = reach.new_full((), _FIRST * (_LAST / _FIRST) ** (step / (_STEPS - 1)))
-        change = torch.fft.fft2(shrinkage.edges(ahead, axes, threshold) - ahead)
+        square = reach.new_full((), (_FIRST * (_LAST / _FIRST) ** (step / (_STEPS - 1))) ** 2)
+        change = torch.fft.fft2(shrinkage.edges(ahead, axes, square) - ahead)
         previous, found = found, ahead + torch.fft.ifft2(change * beyond)
         ahead = torch.lerp(previous, found, 1 + _MOMENTUM)
     ring = beyond[1] & ~beyond[0]

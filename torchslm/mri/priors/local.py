@@ -27,4 +27,5 @@ def local_terms(scan: Calibrated, centre: Tensor, spread: Tensor) -> list[Term]:
         (Differences(scan.shape), _DIFFERENCES / spread, 0),
         (Imag(scan.shape), _ACROSS * (share**-0.5 - 1).clamp(1e-2, 4) / spread, None),
     )
-    return [Term(op, Laplace(tau), groups, op(centre)) for op, tau, groups in weighted]
+    # An offset that viewed `centre` as another type could not go through `torch.save`.
+    return [Term(op, Laplace(tau), groups, op(centre).contiguous()) for op, tau, groups in weighted]

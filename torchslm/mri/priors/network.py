@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad, pixel_shuffle, pixel_unshuffle, relu, softplus
 
+from torchslm._compiling import hot
 from torchslm._tensors import abs2, like, per_item, safe_abs
 from torchslm.callbacks import Callback
 from torchslm.mri.calibration.phase import unit
@@ -63,9 +64,7 @@ class Network(nn.Module):
             planes = [part for z in turned for part in (z.real, z.imag)]
             features = view.inward([*planes, size, size * data.imaginary_share.sqrt()], gains)
             # Coils determine part of what is filled in. With one coil that part is zero.
-            level, seen = (
-                _level(z, ndim) for z in (filled, data.scan.encoding.normal(held(filled)))
-            )
+            level, seen = (_level(z, ndim) for z in (filled, data.normal(held(filled))))
             levels = [data.noise_std, level, level * view.has_lines, 5 * seen.minimum(level)]
             hidden = (
                 self.image_in(features)
@@ -84,6 +83,7 @@ class Network(nn.Module):
         level = held(level) / 2
         return x, level * (softplus(view.outward(self.spread_out(seen)) / level) + 1e-3)
 
+    @hot
     def _u_net(self, x: Tensor) -> Tensor:
         fine = self.blocks[0](x)
         middle = self.blocks[1](self.down[0](fine))

@@ -2,28 +2,29 @@
 
 A coefficient of energy e keeps the share 1 − t²/e of itself. That is the Wiener gain under the
 variance which e itself suggests, so the potential behind it is heavy-tailed. Images are complex,
-and `threshold` broadcasts against them.
+and `square`, which is t², broadcasts against them.
 """
 
 import torch
 from torch import Tensor
 
-from torchslm._tensors import abs2, energy, per_item, safe_abs
+from torchslm._compiling import hot
+from torchslm._tensors import Shape, per_item, planes
 from torchslm.mri.calibration.phase import unit
-from torchslm.mri.priors.sliding import SlidingWindows, kept
+from torchslm.mri.priors.sliding import SlidingWindows
+from torchslm.mri.tables import kept
 from torchslm.operators import WindowedFourier
 
 # The share of a coefficient's energy that is taken from its neighbours in frequency.
 _POOLING = 0.15
 
 
-def spectra(x: Tensor, frame: WindowedFourier, threshold: Tensor) -> Tensor:
+def spectra(x: Tensor, frame: WindowedFourier, square: Tensor) -> Tensor:
     """Shrink the patches' complex spectra, which assumes nothing about the phase."""
-    coefficients = frame(x)
-    return frame.adjoint(_shrunk(coefficients, per_item(threshold, 2)))
+    return frame.adjoint(_shrunk(frame(x), per_item(square, 2)))
 
 
-def parts(x: Tensor, frame: SlidingWindows, threshold: Tensor, share: Tensor) -> Tensor:
+def parts(x: Tensor, frame: SlidingWindows, square: Tensor, share: Tensor) -> Tensor:
     """Turn each patch to its own mean phase, and shrink its real and imaginary parts apart.
 
     The imaginary part's threshold rises as `share`, a map from 0 to 1, falls.
@@ -33,39 +34,48 @@ def parts(x: Tensor, frame: SlidingWindows, threshold: Tensor, share: Tensor) ->
     patches = patches * turn.conj().resolve_conj()
     for which, axis in enumerate(frame.axes):
         share = share.index_select(axis, frame.centres(which, x.device))
-    threshold, shrunk = per_item(threshold, 2) / 2**0.5, []
-    for part, t in (
-        (patches.real, threshold),
-        (patches.imag, threshold * per_item(share, 2) ** -0.4),
-    ):
-        coefficients = _shrunk(torch.fft.rfft2(part, norm="ortho"), t)
-        shrunk.append(torch.fft.irfft2(coefficients, part.shape[-2:], norm="ortho"))
+    squares = torch.stack(torch.broadcast_tensors(square, square * share**-0.8)) / 2
+    coefficients = _shrunk(torch.fft.rfft2(planes(patches), norm="ortho"), per_item(squares, 2))
+    shrunk = torch.fft.irfft2(coefficients, patches.shape[-2:], norm="ortho")
     return frame._joined(torch.complex(*shrunk) * turn)
 
 
-def edges(x: Tensor, axes: tuple[int, ...], threshold: Tensor, joint: bool = False) -> Tensor:
+def edges(x: Tensor, axes: Shape, square: Tensor, factor: float = 1, joint: bool = False) -> Tensor:
     """Shrink the three Haar details of every 2×2 block together, which keeps edges sharp.
 
-    If `joint`, the first axis counts frames, and half of a block's energy is their mean.
+    The threshold is multiplied by `factor`. If `joint`, the first axis counts frames, and half of a
+    block's energy is their mean.
     """
-    first, second = axes
-    rows = torch.stack([x, x.roll(-1, first)])
-    blocks = torch.cat([rows, rows.roll(-1, second)])
-    details = blocks - blocks.mean(0)
-    power = energy(details)
-    power = power.lerp(power.mean(0), 0.5) if joint else power
-    square = threshold.square()
-    removed = _scaled(details, square / power.maximum(square))
-    rows = removed[:2] + removed[2:].roll(1, second)
-    return x.sub(rows[0] + rows[1].roll(1, first), alpha=0.25)
+    return torch.complex(*_edges(planes(x), axes, square, factor, joint))
 
 
 def magnitude_edges(
-    x: Tensor, axes: tuple[int, ...], threshold: Tensor, joint: bool = False
+    x: Tensor, axes: Shape, square: Tensor, factor: float, joint: bool = False
 ) -> Tensor:
     """`edges` on the magnitude alone, which is often flat where the phase jumps or wraps."""
-    size = safe_abs(x)
-    return _scaled(x, edges(size, axes, threshold, joint) / size)
+    return _scaled(x, _magnitude_gain(planes(x), axes, square, factor, joint))
+
+
+@hot
+def _edges(parts: Tensor, axes: Shape, square: Tensor, factor: float, joint: bool) -> Tensor:
+    """`edges` for the real `parts` of an image, which lie along the first axis."""
+    first, second = axes
+    rows = torch.stack([parts, parts.roll(-1, first)])
+    blocks = torch.cat([rows, rows.roll(-1, second)])
+    details = blocks - blocks.mean(0)
+    power = details.square().sum((0, 1))
+    power = power.lerp(power.mean(0), 0.5) if joint else power
+    removed = details / (power / square).clamp_min(factor**2)
+    rows = removed[:2] + removed[2:].roll(1, second)
+    return parts.sub(rows[0] + rows[1].roll(1, first), alpha=factor**2 / 4)
+
+
+@hot
+def _magnitude_gain(
+    parts: Tensor, axes: Shape, square: Tensor, factor: float, joint: bool
+) -> Tensor:
+    size = (_power(parts) + 1e-10).sqrt()
+    return _edges(size[None], axes, square, factor, joint)[0] / size
 
 
 def pooled(power: Tensor) -> Tensor:
@@ -73,10 +83,12 @@ def pooled(power: Tensor) -> Tensor:
 
     A last axis that is shorter than the one before is half of a real patch's spectrum.
     """
-    rows, columns = (
-        _pooling(power.shape[-2], n, power.dtype, power.device) for n in power.shape[-2:]
-    )
+    rows, columns = _poolings(power)
     return rows @ (power @ columns)
+
+
+def _poolings(power: Tensor) -> list[Tensor]:
+    return [_pooling(power.shape[-2], n, power.dtype, power.device) for n in power.shape[-2:]]
 
 
 @kept
@@ -89,15 +101,26 @@ def _pooling(period: int, size: int, dtype: torch.dtype, device: torch.device) -
     return matrix.to(device)
 
 
-def gain(power: Tensor, threshold: Tensor) -> Tensor:
+def gain(power: Tensor, square: Tensor) -> Tensor:
     """The share of itself that a coefficient keeps."""
-    square = threshold.square()
     return 1 - square / power.maximum(square)
 
 
-def _shrunk(coefficients: Tensor, threshold: Tensor) -> Tensor:
-    return _scaled(coefficients, gain(pooled(abs2(coefficients)), threshold))
+def _shrunk(coefficients: Tensor, square: Tensor) -> Tensor:
+    parts = planes(coefficients)
+    return _scaled(coefficients, _pooled_gain(parts, square, *_poolings(parts)))
+
+
+@hot
+def _pooled_gain(parts: Tensor, square: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
+    return gain(rows @ (_power(parts) @ columns), square)
+
+
+def _power(parts: Tensor) -> Tensor:
+    real, imaginary = parts
+    return torch.addcmul(real * real, imaginary, imaginary)
 
 
 def _scaled(coefficients: Tensor, factor: Tensor) -> Tensor:
-    return coefficients * factor.to(coefficients.dtype)
+    """A CPU multiplies like types faster. A GPU casts as it goes, which saves a launch."""
+    return coefficients * (factor.to(coefficients.dtype) if factor.is_cpu else factor)

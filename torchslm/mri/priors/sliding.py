@@ -1,31 +1,14 @@
 """The sliding windows of the shrinkage steps, and their small tables, which are made only once."""
 
-from collections.abc import Callable
-from functools import lru_cache, wraps
-from typing import ParamSpec
-
 import torch
 from torch import Tensor
 
+from torchslm.mri.tables import kept
 from torchslm.operators import WindowedFourier
-
-_Arguments = ParamSpec("_Arguments")
-
-
-def kept(make: Callable[_Arguments, Tensor]) -> Callable[_Arguments, Tensor]:
-    """Keeps a function's tables for later calls, which saves a GPU several launches each."""
-
-    @wraps(make)
-    def outside_inference(*arguments: _Arguments.args, **options: _Arguments.kwargs) -> Tensor:
-        # Tensors made in inference mode could not take part in a later call's graph.
-        with torch.inference_mode(False):
-            return make(*arguments, **options)
-
-    return lru_cache(256)(outside_inference)  # type: ignore[return-value]
 
 
 class SlidingWindows(WindowedFourier):
-    """For plain execution only: a tracer's tensors must not be kept."""
+    """A `WindowedFourier` that keeps its window and seams between calls."""
 
     def _window(self, reference: Tensor) -> Tensor:
         return _window(self.size, len(self.axes), reference.dtype, reference.device)

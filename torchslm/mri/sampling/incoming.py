@@ -23,7 +23,7 @@ class Corrected:
         """For the samples `given`. The delays are found `anew`, or kept."""
         spikes = self.scan.weights
         kspace = given.kspace if spikes is None else given.kspace * spikes
-        scan = without_spikes(given.holding(kspace))
+        (scan,) = without_spikes([given.holding(kspace)])
         if scan.weights is not None:
             spikes = scan.weights if spikes is None else spikes * scan.weights
         turns, trajectory = self.turns, self.scan.trajectory

@@ -11,7 +11,7 @@ from torchslm._processes import Processes
 from torchslm._tensors import abs2, add_all, flatten, per_item, ratio, total
 from torchslm.callbacks import Callback
 from torchslm.mri import metrics
-from torchslm.mri.calibration.preparation import calibrate
+from torchslm.mri.calibration.preparation import calibrate_all
 from torchslm.mri.data.batch import Scans
 from torchslm.mri.data.calibrated import Calibrated
 from torchslm.mri.priors.base import Guess, Prior, double_loop
@@ -103,7 +103,7 @@ class Training:
     def _add(self, found: Survey, indices: Sequence[int], mask: Tensor) -> None:
         pool, on_grid = self._pool, self._stack.trajectory is None
         known = pool.spread(pool.unrolled(mask) if on_grid else pool.available)
-        slices = [calibrate(self._stack[index], known, pool.shift) for index in indices]
+        slices = calibrate_all(self._stack.take(indices), known, pool.shift)
         whole = Calibrated.stack(slices, (len(slices),))
         fit = whole.within(pool.spread(mask))
         guess = self._prior.estimate(fit, self.callbacks)

@@ -59,7 +59,7 @@ class Measured:
             given = replace(given, kspace=given.kspace.mT, mask=given.mask.mT, maps=maps)
             given = replace(given, shape=given.shape[::-1])
         self.given, self.is_full = given, given.trajectory is None and not given.gaps()
-        self._scan = Calibrated.stack([refined(calibrate(given))], (1,))
+        self._scan = Calibrated.stack(refined([calibrate(given)]), (1,))
 
     def example(self, chance: Chance) -> Example:
         scan = self._scan
