@@ -39,6 +39,13 @@ class Checkpoints:
     def has(self, name: str) -> bool:
         return bool(self) and self._path(name).is_file()
 
+    def names(self) -> list[str]:
+        """Of all that is kept for this job."""
+        if self._folder is None:
+            return []
+        paths = self._folder.glob(f"{self._prefix}-*{SUFFIX}")
+        return sorted(path.stem.removeprefix(f"{self._prefix}-") for path in paths)
+
     def load(self, name: str, device: torch.device) -> dict[str, Any]:
         try:
             return torch.load(self._path(name), device, weights_only=True)

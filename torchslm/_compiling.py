@@ -9,7 +9,8 @@ from typing import Any, ParamSpec, TypeVar
 
 import torch
 
-_Arguments, _Result = ParamSpec("_Arguments"), TypeVar("_Result")
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
 _BACKEND: ContextVar[Any] = ContextVar("backend", default=None)
 # A step is compiled anew for each precision, device and number of axes. Torch allows only 8.
 _MOST_VERSIONS = 256

@@ -70,7 +70,7 @@ def test_slices_are_streamed(monkeypatch, score):
         monkeypatch.setattr(slices, name, watched(name, getattr(slices, name)))
     stack = torch.stack([noisy_kspace(16, 16, seed=seed) for seed in range(20)])[:, None]
     mri.design(stack, 7, 5, score=score, prior=lambda x: 0.9 * x)
-    assert len(alive["calibrate"]) == 2 * len(stack)
+    assert len(alive["calibrate_all"]) == 2 * len(stack)
     assert most["calibrate_all"] == 1
     assert most["Rows"] <= ROWS + 1
 

@@ -29,6 +29,7 @@ class ProgressBar(Callback):
         self._solve: tqdm | None = None
         self._design: tqdm | None = None
         self._started = 0
+        self._last: Sequence[int] = ()
         self._slices = ""
 
     def on_iteration(self, iteration: Iteration, mean: Tensor, variance: Tensor) -> None:
@@ -47,7 +48,10 @@ class ProgressBar(Callback):
             self._design = None
 
     def on_slices(self, indices: Sequence[int], total: int) -> None:
-        self._started = self._started % total + len(indices)
+        # A batch that did not fit in memory starts again with fewer slices.
+        is_again = len(indices) < len(self._last) and indices[0] == self._last[0]
+        self._started = (self._started - is_again * len(self._last)) % total + len(indices)
+        self._last = indices
         self._slices = f"slice {self._started} of {total}, "
 
     def on_end(self) -> None:

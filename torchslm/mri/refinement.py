@@ -96,7 +96,7 @@ def _has_own_maps(scan: Calibrated) -> bool:
 
 def _fitted(scan: Calibrated, image: Tensor) -> Tensor:
     """Nearly the least-squares fit, from `image`."""
-    data = Consistency(scan)
+    data = Consistency(scan, per_item(scan.noise_std, scan.ndim))
     return data.scale * data(image / data.scale, 100 * data.noise_std, _FITTING_STEPS)
 
 

@@ -1,7 +1,9 @@
 """Many slices: a few at a time, shared among processes, and kept for a restart."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
+
+import torch
 
 from torchslm._checkpoints import Checkpoints
 from torchslm._processes import Processes
@@ -38,16 +40,7 @@ def solve_all(
     failures = real.new_zeros(())
     own = [index for position in processes.share(len(slices)) for index in slices[position]]
     with processes.together():
-        for indices in scans.batches(own):
-            for callback in callbacks:
-                callback.on_slices(indices, len(own))
-            name = "slices-" + "-".join(map(str, (indices[0], indices[-1], len(indices))))
-            if kept.has(name):
-                part = kept.load(name, real.device)
-            else:
-                part = vars(solve(scans.take(indices), (len(indices),)))
-                part = {key: part[key] for key in (*PER_SLICE, "converged")}
-                kept.save(name, part)
+        for indices, part in _parts(scans, own, solve, kept, callbacks):
             for key, values in fields.items():
                 values[list(indices)] = part[key]
             failures += not part["converged"]
@@ -56,3 +49,43 @@ def solve_all(
         for name, values in fields.items()
     }
     return Reconstruction(converged=not bool(processes.sum(failures)), **whole)
+
+
+def _parts(
+    scans: Scans, own: list[int], solve: Solve, kept: Checkpoints, callbacks: Sequence[Callback]
+) -> Iterator[tuple[Sequence[int], dict[str, Any]]]:
+    """Runs of the `own` slices with their results: as they were kept, or solved now.
+
+    If a batch does not fit beside what else is on the device, it and all later ones are halved.
+    """
+    runs = {}
+    for name in kept.names():
+        first, last, count = map(int, name.split("-")[1:])
+        runs[first] = last, count
+    left, most = own, len(own)
+    while left:
+        last, count = runs.get(left[0], (None, 0))
+        is_kept = left[count - 1 : count] == [last]
+        indices = left[:count] if is_kept else next(scans.batches(left))[:most]
+        for callback in callbacks:
+            callback.on_slices(indices, len(own))
+        name = f"slices-{indices[0]}-{indices[-1]}-{len(indices)}"
+        try:
+            part = (
+                kept.load(name, scans.kspace.device) if is_kept else _solved(scans, indices, solve)
+            )
+        except torch.OutOfMemoryError:
+            if scans.frames or len(indices) == 1:
+                raise
+            most = len(indices) // 2
+            continue
+        if not is_kept:
+            kept.save(name, part)
+        yield indices, part
+        left = left[len(indices) :]
+
+
+def _solved(scans: Scans, indices: Sequence[int], solve: Solve) -> dict[str, Any]:
+    """Without the posterior, which would hold its memory through the next batch."""
+    result = solve(scans.take(indices), (len(indices),))
+    return {key: getattr(result, key) for key in (*PER_SLICE, "converged")}

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchslm._checks import count, require
+from torchslm._memory import device_bytes
 from torchslm._tensors import Shape, as_complex, as_float, like
 from torchslm.mri.data.checks import (
     as_maps,
@@ -26,8 +27,12 @@ from torchslm.mri.data.host import on_device, on_host
 from torchslm.mri.data.scan import Scan
 
 _MOST_PIXELS = 512**3
-# Pixels times coils that are solved together. A CPU gains nothing once they outgrow its cache.
-_BATCH_SIZES = {"cpu": 2**16, "other": 2**22}
+# Pixels times coils that are solved together. A CPU gains nothing once they outgrow its cache, nor
+# a GPU once they fill its cores many times over.
+_BATCH_SIZES = {"cpu": 2**16, "other": 2**25}
+# A solve's peak, in real numbers for each pixel: its own, and those of each coil.
+_PER_PIXEL, _PER_COIL = 240, 110
+_SHARE_OF_MEMORY = 0.5
 
 
 @dataclass(frozen=True)
@@ -132,8 +137,9 @@ class Scans:
 
     def _measured(self, indices: Sequence[int]) -> Iterator[tuple[Tensor, Tensor]]:
         """On the host: where each slice is not zero, and its mask, inside which it is finite."""
-        for start in range(0, len(indices), self.at_once):
-            places = list(map(self._place, indices[start : start + self.at_once]))
+        size = self.at_once
+        for start in range(0, len(indices), size):
+            places = list(map(self._place, indices[start : start + size]))
             kspace = torch.stack([self.kspace[at] for at in places])
             flags = [(kspace != 0).any(1, keepdim=True), kspace.isfinite().all(1, keepdim=True)]
             if self.mask is not None:
@@ -158,9 +164,11 @@ class Scans:
 
     @property
     def at_once(self) -> int:
-        """How many images are solved together."""
-        budget = _BATCH_SIZES.get(self.kspace.device.type, _BATCH_SIZES["other"])
-        size = max(1, budget // (self.coils * math.prod(self.shape)))
+        """How many images are solved together, which is as many as the device's memory allows."""
+        device, pixels = self.kspace.device, math.prod(self.shape)
+        most = _BATCH_SIZES.get(device.type, _BATCH_SIZES["other"]) // (self.coils * pixels)
+        each = pixels * (_PER_PIXEL + _PER_COIL * self.coils) * self.kspace.real.element_size()
+        size = max(1, min(most, int(_SHARE_OF_MEMORY * device_bytes(device) / each)))
         # Each slice of a trajectory has its own correction for delays.
         return size if self.trajectory is None else 1
 

@@ -9,7 +9,8 @@ from torchslm.mri.data.calibrated import Calibrated
 from torchslm.mri.data.host import on_host
 from torchslm.mri.data.scan import Scan
 
-_Item, _Result = TypeVar("_Item"), TypeVar("_Result")
+_Item = TypeVar("_Item")
+_Result = TypeVar("_Result")
 
 
 def kind(scan: Calibrated) -> Hashable:

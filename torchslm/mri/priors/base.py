@@ -19,6 +19,8 @@ from torchslm.variances import Sampling
 
 # The std needs only a local mean of the variance, so it needs few draws.
 DRAWS = 8
+# The local model's preconditioner is close to A, so a residual of this size hides no larger error.
+_LOCAL_TOL = 0.05
 
 
 @dataclass(frozen=True)
@@ -75,12 +77,14 @@ class Prior(ABC):
         callbacks: Sequence[Callback] = (),
     ) -> Posterior:
         model = scan.model(self.terms(scan, guess, spread))
-        solver = double_loop(draws, callbacks, precise=draws > DRAWS)
+        solver = double_loop(draws, callbacks, precise=draws > DRAWS, tol=_LOCAL_TOL)
         return solver(model, scan.y, init=start_at(guess.turned, START_FACTORS))
 
 
-def double_loop(draws: int, callbacks: Sequence[Callback], precise: bool = False) -> DoubleLoop:
+def double_loop(
+    draws: int, callbacks: Sequence[Callback], precise: bool = False, tol: float = 0.03
+) -> DoubleLoop:
     """With a tolerance of about the error of 8 draws, or a lower one if it is to be `precise`."""
     # φ is worth a solve of its own only if someone is watching.
-    variances = Sampling(draws, tol=0.01 if precise else 0.03, probes=1 if callbacks else 0)
+    variances = Sampling(draws, tol=0.01 if precise else tol, probes=1 if callbacks else 0)
     return DoubleLoop(variances=variances, tol=0.07 if precise else 0.1, callbacks=callbacks)

@@ -25,28 +25,32 @@ _LEAST_DAMPING = 0.01
 class Consistency:
     """A scan's normal equations, in units of each item's own `scale`, its root mean square."""
 
-    def __init__(self, scan: Calibrated) -> None:
+    def __init__(self, scan: Calibrated, scale: Tensor | None = None) -> None:
+        """With a `scale` given, `start` is the plain adjoint, which costs no solve."""
         self.scan, self.ndim = scan, scan.ndim
         self._axes = self._coupled = tuple(range(-scan.ndim, 0))
         self.normal = prepared_normal(scan.encoding, scan.kspace)
         """The encoding's XᴴX."""
-        self._spectrum, self.line_axis = None, scan.line_axis()
-        back = scan.encoding.adjoint(scan.y)
+        self._spectrum = None if scan.trajectory is None else _density(scan)
+        self.line_axis, back = scan.line_axis(), scan.encoding.adjoint(scan.y)
+        start, self.scale = self._started(back) if scale is None else (back / scale, scale)
+        self._back = back / self.scale
+        self.start = start
+        """The zero-filled image, or its like for a trajectory or a scan with no centre."""
+        self.noise_std = per_item(scan.noise_std, scan.ndim) / self.scale
+
+    def _started(self, back: Tensor) -> tuple[Tensor, Tensor]:
+        """A first image over its root mean square, and that."""
         peak = back.detach().abs().amax(self._axes, keepdim=True)
         peak = peak.where(peak > 0, 1)
-        start = self._back = back / peak
-        if scan.trajectory is not None:
-            self._spectrum = _density(scan)
-            damping = start.real.new_tensor(0.1)
-            start = self._solve(self.normal, start, damping, _START_STEPS)
-        elif scan.lacks_centre:
+        start = back / peak
+        if self.scan.trajectory is not None:
+            start = self._solve(self.normal, start, start.real.new_full((), 0.1), _START_STEPS)
+        elif self.scan.lacks_centre:
             start = self._unfolded(start)
         power = abs2(start).mean(self._axes, keepdim=True)
         size = power.where(power > 0, 1).sqrt()
-        self.scale, self._back = peak * size, self._back / size
-        self.start = start / size
-        """The zero-filled image, or its like for a trajectory or a scan with no centre."""
-        self.noise_std = per_item(scan.noise_std, scan.ndim) / self.scale
+        return start / size, peak * size
 
     @cached_property
     def imaginary_share(self) -> Tensor:

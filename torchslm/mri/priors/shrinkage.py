@@ -35,7 +35,7 @@ def parts(x: Tensor, frame: SlidingWindows, square: Tensor, share: Tensor) -> Te
     for which, axis in enumerate(frame.axes):
         share = share.index_select(axis, frame.centres(which, x.device))
     squares = torch.stack(torch.broadcast_tensors(square, square * share**-0.8)) / 2
-    coefficients = _shrunk(torch.fft.rfft2(planes(patches), norm="ortho"), per_item(squares, 2))
+    coefficients = _shrunk(torch.fft.rfft2(_apart(patches), norm="ortho"), per_item(squares, 2))
     shrunk = torch.fft.irfft2(coefficients, patches.shape[-2:], norm="ortho")
     return frame._joined(torch.complex(*shrunk) * turn)
 
@@ -46,7 +46,7 @@ def edges(x: Tensor, axes: Shape, square: Tensor, factor: float = 1, joint: bool
     The threshold is multiplied by `factor`. If `joint`, the first axis counts frames, and half of a
     block's energy is their mean.
     """
-    return torch.complex(*_edges(planes(x), axes, square, factor, joint))
+    return torch.complex(*_edges(_apart(x), axes, square, factor, joint))
 
 
 def magnitude_edges(
@@ -83,22 +83,26 @@ def pooled(power: Tensor) -> Tensor:
 
     A last axis that is shorter than the one before is half of a real patch's spectrum.
     """
-    rows, columns = _poolings(power)
-    return rows @ (power @ columns)
+    return _pooled(power, _pooling(*power.shape[-2:], power.dtype, power.device))
 
 
-def _poolings(power: Tensor) -> list[Tensor]:
-    return [_pooling(power.shape[-2], n, power.dtype, power.device) for n in power.shape[-2:]]
+def _pooled(power: Tensor, matrix: Tensor) -> Tensor:
+    if len(matrix) == power.shape[-2] * power.shape[-1]:
+        return (power.flatten(-2) @ matrix).view_as(power)
+    return matrix @ (power @ matrix)
 
 
 @kept
-def _pooling(period: int, size: int, dtype: torch.dtype, device: torch.device) -> Tensor:
-    eye = torch.eye(period, dtype=dtype, device="cpu")
+def _pooling(rows: int, columns: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """The matrix of one axis for a large square spectrum; for others, that of both at once."""
+    eye = torch.eye(rows, dtype=dtype, device="cpu")
     matrix = (1 - 2 * _POOLING) * eye + _POOLING * (eye.roll(1, 0) + eye.roll(-1, 0))
-    if size < period:
-        matrix = matrix[:size, :size].clone()
-        matrix[1, 0] = matrix[-2, -1] = 2 * _POOLING
-    return matrix.to(device)
+    if columns == rows > 8:
+        return matrix.to(device)
+    across = matrix[:columns, :columns].clone()
+    if columns < rows:
+        across[1, 0] = across[-2, -1] = 2 * _POOLING
+    return torch.kron(matrix, across).to(device)
 
 
 def gain(power: Tensor, square: Tensor) -> Tensor:
@@ -108,12 +112,18 @@ def gain(power: Tensor, square: Tensor) -> Tensor:
 
 def _shrunk(coefficients: Tensor, square: Tensor) -> Tensor:
     parts = planes(coefficients)
-    return _scaled(coefficients, _pooled_gain(parts, square, *_poolings(parts)))
+    matrix = _pooling(*parts.shape[-2:], parts.dtype, parts.device)
+    return _scaled(coefficients, _pooled_gain(parts, square, matrix))
 
 
 @hot
-def _pooled_gain(parts: Tensor, square: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
-    return gain(rows @ (_power(parts) @ columns), square)
+def _pooled_gain(parts: Tensor, square: Tensor, matrix: Tensor) -> Tensor:
+    return gain(_pooled(_power(parts), matrix), square)
+
+
+def _apart(x: Tensor) -> Tensor:
+    """The `planes` of x. A CPU is faster on a copy of them, and a GPU with no launch for that."""
+    return planes(x).contiguous() if x.is_cpu else planes(x)
 
 
 def _power(parts: Tensor) -> Tensor:
