@@ -3,6 +3,7 @@
 import warnings
 from functools import partial
 from pathlib import Path
+from statistics import median
 
 import torch
 from torch import Tensor
@@ -38,10 +39,15 @@ def section(device: torch.device, _: Path) -> str:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "the model leaves")
             maps = solve(uncertainty=False).maps.cpu()
-            image, both = seconds(partial(solve, uncertainty=False)), seconds(solve)
-        peer = bart.pics_off_grid(kspace, trajectory, 0.005, maps)
+            image = seconds(partial(solve, uncertainty=False))
+            pairs = [
+                (seconds(solve), bart.pics_off_grid(kspace, trajectory, 0.005, maps))
+                for _ in range(3)
+            ]
+        both, peer = map(median, zip(*pairs, strict=True))
         rows.append([name, f"{image:.1f}", f"{both:.1f}", f"{peer:.1f}", f"**{both / peer:.2f}**"])
     return f"""\
-Seconds for one run of each. BART runs `pics -l1 -i 100` with our maps.
+Seconds on two real scans. BART runs `pics -l1 -i 100` with our maps. The ratio is that of our image
+and std to BART's image, each the median of three runs, taken in turns.
 
 {table(["scan", "image", "image and std", "BART's image", "ratio"], rows)}"""

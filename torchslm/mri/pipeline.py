@@ -99,6 +99,7 @@ class Pipeline:
         if not self.draws:
             return replace(result, model=turned.model(self.prior.image_model(turned, guess)))
         errors = ErrorModel(scan, guess, trial)
+        turned = turned.rough()
         posterior = self.prior.posterior(turned, guess, errors.spread, self.draws, self.callbacks)
         std, noise = errors.std(posterior.variance)
         return replace(
@@ -107,6 +108,7 @@ class Pipeline:
             _noise=scan.factor.abs() * noise,
             converged=guess.converged and posterior.converged,
             model=problem_of(posterior)[0],
+            y=turned.y,
             posterior=posterior,
         )
 

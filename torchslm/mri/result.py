@@ -44,7 +44,10 @@ class Reconstruction:
     model: SparseLinearModel | None = field(default=None, repr=False)
     """The model behind `posterior`, or behind `image` without `uncertainty`."""
     y: Tensor | None = field(default=None, repr=False)
-    """The data of `model`: the k-space of its virtual coils, centred and weighed by its noise."""
+    """The data of `model`: the k-space of its virtual coils, centred and weighted by its noise.
+
+    A `posterior` on a trajectory has only the strongest of them, which hold 90% of the signal.
+    """
     posterior: Posterior | None = field(default=None, repr=False)
     """The model's own posterior of u, not calibrated."""
 

@@ -15,6 +15,8 @@ from torchslm.mri.data.scan import Scan
 
 # The share of the signal's energy that compression may drop.
 _LOSS = 1e-3
+# The share that the `strongest` coils may lack, and the fewest of them.
+_ROUGH_LOSS, _FEWEST = 0.1, 4
 _Result = TypeVar("_Result")
 
 
@@ -28,6 +30,8 @@ class VirtualCoils:
     """Of each virtual coil. It is also the root mean square over the measured ones."""
     colour: Tensor
     """``(coils, live coils)``: turns white noise of that std into the measured coils' noise."""
+    strongest: int | None = None
+    """How many of the first virtual coils hold nearly all of the signal."""
 
     @classmethod
     def of(cls, scan: Scan, others: Sequence[Scan] = ()) -> "VirtualCoils":
@@ -69,16 +73,18 @@ class VirtualCoils:
             noise_std = torch.stack(given)
         noise_std = resolvable(estimate_noise(scan) if noise_std is None else noise_std, scan)
         colour = unmixing = torch.linalg.inv_ex(white).inverse
-        counts = [1] * len(scans)
+        counts = [[1, 1]] * len(scans)
         if scan.coils > 1:
             more = [mix(white @ keeping, x.kspace[None, :, x.taken_on_host]) for x in others]
             samples = torch.cat([scan.kspace[:, :, first.taken_on_host], *more], 2)
             rows, counts = _compression(samples / per_item(noise_std, 2), colour)
-            if first.virtual_coils is not None:
-                counts = [first.virtual_coils] * len(scans)
+            counts = [[first.virtual_coils or kept, max(few, _FEWEST)] for kept, few in counts]
             white, unmixing = rows @ white, colour @ rows.mH
         each = (white @ keeping, keeping.mT @ unmixing, noise_std, keeping.mT @ colour, counts)
-        return [cls(a[:n], b[:, :n], std, c) for a, b, std, c, n in zip(*each, strict=True)]
+        return [
+            cls(mixing[:kept], back[:, :kept], std, own, few)
+            for mixing, back, std, own, (kept, few) in zip(*each, strict=True)
+        ]
 
     def noise_of(self, other: Scan) -> Tensor:
         """The noise level of another scan with these coils, which may have had more averages."""
@@ -115,10 +121,13 @@ def _layouts(scans: Sequence[Scan]) -> list[Tensor]:
     return list(torch.cat([batch.kspace.flatten(2).any(2), acquired(batch).flatten(1)], 1).cpu())
 
 
-def _compression(samples: Tensor, colour: Tensor) -> tuple[Tensor, list[int]]:
-    """For ``(slices, coils, samples)`` with noise of std 1: virtual coils, and how many to keep.
+def _compression(samples: Tensor, colour: Tensor) -> tuple[Tensor, list[list[int]]]:
+    """For ``(slices, coils, samples)`` with noise of std 1: virtual coils, and two counts of them.
 
-    They are orthonormal rows, the strongest first. A combination's strength is its share of the
+    The coils are orthonormal rows, the strongest first. The counts leave out `_LOSS` and
+    `_ROUGH_LOSS` of the signal.
+
+    A combination's strength is its share of the
     signal as it is here, plus that with the `colour` of the measured coils. A noisy coil is weak in
     the first sense only, and the image would be shaded without it.
     """
@@ -128,7 +137,8 @@ def _compression(samples: Tensor, colour: Tensor) -> tuple[Tensor, list[int]]:
     energies = torch.stack([signal, signal * abs2(colour @ vectors).sum(1)])
     shares = ratio(energies, energies.sum(-1, True)).mean(0)
     shares, order = shares.sort(descending=True, stable=True)
-    counts = 1 + (shares.cumsum(1) < (1 - _LOSS) * shares.sum(1, True)).sum(1)
+    held, whole = shares.cumsum(1), shares.sum(1, True)
+    counts = torch.stack([1 + (held < (1 - x) * whole).sum(1) for x in (_LOSS, _ROUGH_LOSS)], 1)
     vectors = vectors.take_along_dim(order[:, None], 2)
     # An eigenvector's phase is arbitrary, and the first one's becomes the image's.
     largest = vectors.gather(1, vectors.abs().argmax(1, keepdim=True))

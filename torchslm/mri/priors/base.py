@@ -34,11 +34,13 @@ class Guess:
     converged: bool = True
     spread: Tensor | None = None
     """The std of the magnitude's error, if the prior has a view of its own."""
+    start: Tensor | None = None
+    """The scan's `Consistency.start`, in the units of `image`, if the prior has found it."""
 
     @classmethod
-    def of(cls, image: Tensor, ndim: int, spread: Tensor | None = None) -> "Guess":
+    def of(cls, image: Tensor, ndim: int, **known: Tensor) -> "Guess":
         """With the image's own phase."""
-        return cls(image, unit(blur(image.detach(), 2.0, ndim)), spread=spread)
+        return cls(image, unit(blur(image.detach(), 2.0, ndim)), True, **known)
 
     @property
     def turned(self) -> Tensor:

@@ -42,7 +42,7 @@ class PlugIn(Prior):
                 image = choose(index < calls, x, image)
         for callback in callbacks:
             callback.on_end()
-        return Guess.of(image * data.scale, scan.ndim)
+        return Guess.of(image * data.scale, scan.ndim, start=data.start * data.scale)
 
     def fingerprint(self) -> list[object]:
         if isinstance(self._module, nn.Module):

@@ -9,10 +9,14 @@ from torchslm.mri.priors.base import Guess, Prior
 from torchslm.mri.priors.consistency import Consistency
 from torchslm.mri.priors.corners import with_corners
 
-_STEPS = 32
+# Coils on a trajectory make each step dear, and need fewer for the same error.
+_STEPS, _STEPS_WITH_COILS_OFF_GRID = 32, 24
 
 
 class Windows(Prior):
     def estimate(self, scan: Calibrated, callbacks: Sequence[Callback] = ()) -> Guess:
         data = Consistency(scan)
-        return Guess.of(with_corners(anneal(data, _STEPS, callbacks), data) * data.scale, scan.ndim)
+        is_dear = scan.trajectory is not None and scan.coils > 1
+        image = anneal(data, _STEPS_WITH_COILS_OFF_GRID if is_dear else _STEPS, callbacks)
+        image = with_corners(image, data) * data.scale
+        return Guess.of(image, scan.ndim, start=data.start * data.scale)

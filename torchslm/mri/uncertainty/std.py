@@ -55,10 +55,13 @@ class ErrorModel:
         geometric mean is flattened. A prior's own view counts as much as the three together.
         """
         ndim, image = self.scan.ndim, self._image
-        data, size = Consistency(self.scan), safe_abs(image)
-        axes = range(-ndim, 0) if data.line_axis is None else [data.line_axis]
+        start, size, line_axis = self.guess.start, safe_abs(image), self.scan.line_axis()
+        if start is None:
+            data = Consistency(self.scan)
+            start = data.start * data.scale
+        axes = range(-ndim, 0) if line_axis is None else [line_axis]
         steps = [(size - size.roll(step, axis)).square() for axis in axes for step in (1, -1)]
-        signs = [add_all(steps), abs2(image - data.start * data.scale / self._noise)]
+        signs = [add_all(steps), abs2(image - start / self._noise)]
         signs += [] if self._moved is None else [abs2(self._moved)]
         levels = blur(torch.stack(signs), 1.4, ndim).clamp_min(0)
         logs = 0.6 * (levels + 1e-4 * self._mean(levels) + 1e-12).log().mean(0)

@@ -30,8 +30,7 @@ def guess_and_trial(
     if (scan.line_axis(), scan.axis_order()) != (fewer.line_axis(), fewer.axis_order()):
         return prior.estimate(scan, callbacks), Trial(hidden, prior.estimate(fewer).image)
     both = prior.estimate(Calibrated.stack([scan, fewer], (2,)), [*map(_OfFirst, callbacks)])
-    spread = None if both.spread is None else both.spread[0]
-    guess = replace(both, image=both.image[0], phase=both.phase[0], spread=spread)
+    guess = replace(both, **{name: x[0] for name, x in vars(both).items() if isinstance(x, Tensor)})
     return guess, Trial(hidden, both.image[1])
 
 
