@@ -10,7 +10,7 @@ from torchslm._tensors import Shape, as_complex, plus_times, times
 from torchslm.operators.tracing import is_eager
 
 # A CPU is fastest on so many pixels at a time.
-_CACHED_PIXELS = 2**18
+_CACHED_PIXELS = 160_000
 
 
 class Toeplitz:
