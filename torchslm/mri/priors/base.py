@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from torchslm._tensors import per_item
+from torchslm._tensors import flatten, per_item
 from torchslm.callbacks import Callback
 from torchslm.model import Term
 from torchslm.mri.calibration.phase import unit
@@ -21,6 +21,7 @@ from torchslm.variances import Sampling
 DRAWS = 8
 # The local model's preconditioner is close to A, so a residual of this size hides no larger error.
 _LOCAL_TOL = 0.05
+_LEAST_NOISE = 0.1
 
 
 @dataclass(frozen=True)
@@ -78,9 +79,21 @@ class Prior(ABC):
         draws: int,
         callbacks: Sequence[Callback] = (),
     ) -> Posterior:
-        model = scan.model(self.terms(scan, guess, spread))
+        model = scan.model(self.terms(scan, guess, spread), _noise_factor(scan, spread))
         solver = double_loop(draws, callbacks, precise=draws > DRAWS, tol=_LOCAL_TOL)
         return solver(model, scan.y, init=start_at(guess.turned, START_FACTORS))
+
+
+def _noise_factor(scan: Calibrated, spread: Tensor) -> Tensor | float:
+    """Raises a trajectory's noise to a small share of the error, if it is below that.
+
+    Points off the grid see some waves only faintly. With almost no noise, as in a simulation,
+    conjugate gradients would spend thousands of steps on them, and the std would hardly change.
+    """
+    if scan.trajectory is None:
+        return 1.0
+    typical = flatten(spread, scan.ndim).square().mean(-1).sqrt()
+    return (_LEAST_NOISE * typical / scan.noise_std).clamp_min(1)
 
 
 def double_loop(
