@@ -17,7 +17,7 @@ class Iteration:
 
     index: int
     phi: Tensor
-    """The criterion that `DoubleLoop` minimises."""
+    """The criterion that `DoubleLoop` minimises. For `EP` it is −2 log Z plus a constant."""
     log_det: Tensor
     """log|A|, found as `log_det_method` says."""
     h: Tensor

@@ -1,22 +1,27 @@
 import pytest
 import torch
 
-from tests.helpers import close, imaging, randn
+from tests.helpers import close, imaging, line_mask, phantom, randn, real_matrix
 from torchslm import SparseLinearModel, Term
 from torchslm.linalg.cg import conjugate_gradients
 from torchslm.model.bases import Waves
 from torchslm.model.precision import Precision
 from torchslm.model.problem import Problem
 from torchslm.operators import (
+    Coils,
     Convolution,
+    Diagonal,
     Differences,
     Downsample,
+    Fourier,
     FunctionOperator,
     Identity,
     Matrix,
     Radon,
+    Real,
 )
 from torchslm.potentials import Gaussian
+from torchslm.variances import Sampling
 
 SHAPE = (32, 32)
 BELL = (-(torch.arange(7.0) - 3).square() / 3).exp()
@@ -90,3 +95,63 @@ def test_it_finds_a_better_basis_than_waves_where_there_is_one(operator):
         return (precision.solve(precision(x), max_iter=30).value - x).norm()
 
     assert error(None) < error(Waves(problem.space, None)) / 5
+
+
+def local_precision(dtype):
+    """Lines of k-space, and a prior whose weights span a hundredfold from place to place."""
+    shape, places = (16, 16), torch.arange(16.0) * torch.pi / 8
+    weight = 10 ** (places.sin()[:, None] * places.cos()).double()
+    encoding = Fourier(shape, line_mask(16)) @ Diagonal(phantom(*shape)[1])
+    encoding = encoding if dtype.is_complex else Fourier(shape, line_mask(16)) @ Real(shape).H
+    terms = [Term(Identity(shape), Gaussian(1.0)), Term(Differences(shape), Gaussian(1.0), 0)]
+    problem = Problem(SparseLinearModel(encoding, terms, 0.02), randn(*shape, dtype=torch.cdouble))
+    return Precision(problem, [weight, 2 * weight])
+
+
+@pytest.mark.parametrize("dtype", [torch.complex128, torch.float64])
+def test_following_the_weights_is_symmetric_and_conditions_far_better(dtype):
+    precision = local_precision(dtype)
+    matrix, even, uneven = (
+        real_matrix(function, (16, 16), dtype)
+        for function in (precision, precision.preconditioner, precision._uneven)
+    )
+    close(uneven, uneven.T)
+    before, after = (torch.linalg.eigvals(inverse @ matrix).real for inverse in (even, uneven))
+    assert after.min() > 0
+    assert after.max() / after.min() < 0.3 * before.max() / before.min()
+
+
+def test_the_log_determinant_holds_where_solves_follow_the_weights():
+    precision = local_precision(torch.complex128)
+    exact = real_matrix(precision, (16, 16), torch.complex128).logdet()
+    with torch.no_grad():
+        found = Sampling(2, probes=64)._fit(precision, None).log_det
+    assert abs(found - exact) < 0.05 * abs(precision.preconditioner.log_det() - exact)
+
+
+@pytest.mark.parametrize("circular", [False, True])
+def test_the_spectrum_of_differences_is_their_power_on_each_modulated_wave(circular):
+    operator, modulation = Differences((5, 4), circular=circular), phantom(5, 4)[1]
+    waves = torch.fft.ifft2(torch.eye(20).double().reshape(5, 4, 5, 4), norm="ortho")
+    power = operator(modulation * waves).abs().square().sum((-3, -2, -1))
+    close(operator._spectrum(modulation), power)
+
+
+def test_a_subclass_keeps_its_own_products_in_a_solve():
+    class Louder(Coils):
+        def forward(self, x):
+            return 2 * super().forward(x)
+
+        def adjoint(self, y):
+            return 2 * super().adjoint(y)
+
+    maps, y = randn(2, 6, 6, dtype=torch.cdouble), randn(2, 6, 6, dtype=torch.cdouble, seed=1)
+    transform = Fourier(maps.shape, line_mask(6), axes=(1, 2))
+    terms = [Term(Identity((6, 6)), Gaussian(1.0))]
+    found, expected = (
+        Precision(Problem(SparseLinearModel(transform @ coils, terms, 0.5), y), [torch.ones(6, 6)])
+        .solve(y[0], rtol=1e-9, max_iter=200)
+        .value
+        for coils in (Louder(maps), Coils(2 * maps))
+    )
+    close(found, expected, 1e-7)

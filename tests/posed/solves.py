@@ -30,6 +30,7 @@ from torchslm.variances import Lanczos, Sampling
 
 KSPACE, MASK, COILS = noisy_kspace(24, 24), line_mask(24), coil_kspace(3, 24, 24)
 IMAGE, SPOKES = phantom(24, 24, torch.complex64)[0], mri.trajectories.radial(24, 14)
+EIGHT = torch.stack([noisy_kspace(24, 24, seed=seed) for seed in range(8)])[:, None]
 LINES = torch.arange(24)
 
 
@@ -106,8 +107,9 @@ def broken(to):
 
 FORWARD = {
     "one coil": lambda to: reconstructed(to, KSPACE, MASK),
+    "eight slices": lambda to: reconstructed(to, EIGHT, MASK),
     "coils in a stack": lambda to: reconstructed(
-        to, torch.stack([COILS, 2 * COILS]), MASK, uncertainty=False
+        to, torch.stack([COILS, 2 * coil_kspace(3, 24, 24, 0.1)]), MASK
     ),
     "wavelets": watched,
     "broken weights": broken,

@@ -36,7 +36,12 @@ def test_solves_keep_to_the_device_and_give_what_the_cpu_gives(direction):
         allowed = {"elsewhere"} if direction == "backward" else set()
         assert {*found["rounded"], *found["unrepeatable"]} <= allowed, name
     if direction == "forward":
-        assert sum(report["one coil"]["synchronisations"].values()) <= 60
+        one, eight = (
+            {kind: sum(report[name][kind].values()) for kind in ("launches", "synchronisations")}
+            for name in ("one coil", "eight slices")
+        )
+        assert max(one["synchronisations"], eight["synchronisations"]) <= 60
+        assert eight["launches"] <= 1.3 * one["launches"]
 
 
 RULES = """

@@ -60,7 +60,8 @@ def parser() -> ArgumentParser:
     start.add_argument("--from-scratch", action="store_true", help="start from random weights")
     add("--steps", type=_positive(int), help="default: 300, or 10500 from scratch")
     add("--rate", type=_positive(float), help="default: 0.001, or 0.005 from scratch")
-    add("--hold-out", type=_share, default=0.15, help="the last slices' share, to validate on")
+    text = "the share of the slices, from the end, to validate on (default: %(default)s)"
+    add("--hold-out", type=_share, default=0.15, help=text)
 
     summary = "print what is read from a file, and what is assumed"
     info = commands.add_parser("info", help=summary, description=summary, allow_abbrev=False)
@@ -127,7 +128,8 @@ def _count(text: str) -> int:
 def _describe_input(command: ArgumentParser) -> None:
     add = command.add_argument_group("the input", "A FILE may be given as FILE:KEY.").add_argument
     add("--key", help="the variable, measurement or kind of image, where there are several")
-    add("--axes", help="the array's axes, from slice, echo, time, coil, depth, row and col")
+    names = "slice, time, echo, phase, set, coil, depth, row and col"
+    add("--axes", help=f"the array's axes, from {names}")
     add("--image", action="store_true", help="the array is an image, not k-space")
     add("--maps", type=Path, metavar="FILE", help="coil maps (default: from the measured centre)")
     add("--noise-scan", type=Path, metavar="FILE", help="noise alone, to whiten the coils")

@@ -42,7 +42,8 @@ class Block:
         self.ndim = len(operator.out_shape)
         require_sound(operator, space.reference)
         self._probe = white_noise(space.shared(2), space.reference, seeded(0))
-        self._response = operator(self._probe)
+        # Not a view of the probe as another type, which `torch.save` would refuse.
+        self._response = operator(self._probe).contiguous()
         self.reference = self._response.new_zeros(())
         self.components = 2 if self._response.is_complex() else 1
         # Rows that are not zero throughout.

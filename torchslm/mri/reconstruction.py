@@ -54,11 +54,11 @@ def reconstruct(
         maps: the coils' sensitivities, ``(..., coils, H, W)``. By default ESPIRiT finds them from
             the measured centre, and the image has the units of the root sum of squares.
         noise_std: the noise's standard deviation per real component; estimated by default.
-        prior: "auto" is the best that we have: for a Cartesian slice "learned", the shipped
-            network; on a trajectory "windows", which has no trained weights; and for a volume
-            "wavelet-tv", which like "dual-tree" and "paper" is Laplace terms. It may also be a file
-            that ``torchslm train`` wrote, a trained `nn.Reconstruction`, or your own ``module(x)``
-            or denoiser ``module(x, sigma)``.
+        prior: "auto" is "learned", the shipped network, for a Cartesian slice; "windows", which has
+            no trained weights, on a 2-D trajectory; and "wavelet-tv" for a volume. The last is a
+            Laplace prior, as "dual-tree" and "paper" are. It may also be a file that
+            ``torchslm train`` wrote, a trained `nn.Reconstruction`, or your own ``module(x)`` or
+            denoiser ``module(x, sigma)``.
         uncertainty: whether to find `std` as well as the image, which is the same either way.
         draws: how many posterior draws `std` comes from. Its random error falls as 1/√draws.
         volume: the last three axes are one 3-D scan, ``(D, H, W)`` or ``(..., coils, D, H, W)``.

@@ -41,8 +41,8 @@ class Reconstruction(Module):
         prior: as in `mri.reconstruct`, or a `FilterPrior`.
         solver: for a layer that is not calibrated. By default it has 8 draws and a tolerance of
             0.1, which is about the draws' own error.
-        calibrated: by default, for every prior but "wavelet-tv", "dual-tree", "paper" and a
-            `FilterPrior`.
+        calibrated: whether to return the image and std of `mri.reconstruct`. The default is True
+            for every prior but "wavelet-tv", "dual-tree", "paper" and a `FilterPrior`.
 
     >>> kspace = torch.randn(2, 1, 16, 16, 2, generator=torch.Generator().manual_seed(0))
     >>> image, std = Reconstruction()(kspace, (torch.arange(16) > 3).reshape(1, 1, 1, 16, 1))

@@ -79,9 +79,9 @@ class Posterior(Prediction):
 
     @property
     def log_partition(self) -> Tensor:
-        """log Z of each item: the log evidence, but with the potentials unnormalised.
+        """log Z of each item. `DoubleLoop` gives a lower bound, and `EP` an estimate.
 
-        `DoubleLoop` gives a lower bound, and `EP` an estimate.
+        Potentials are not normalised, so this is the log evidence plus the prior's log normaliser.
         """
         with torch.no_grad():
             log_det = self._covariance.best_log_det

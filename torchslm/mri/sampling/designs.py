@@ -55,10 +55,10 @@ def design(
         kspace: fully sampled training data, ``(H, W)`` or ``(..., coils, H, W)``. Zero padding is
             allowed, and never chosen.
         axis: −1 to choose columns. −2 chooses rows, and `Plan.mask` is then ``(H, 1)``.
-        score: "observed" is the fall in the training images' own squared error, to first order.
-            "error" is the fall that the posterior expects, as in `LiveDesign`. "information" is the
-            paper's information gain, with a `DoubleLoop` fit for every line. These two see a line's
-            data only once they have chosen it.
+        score: "observed", the default, is the fall in the training images' own squared error, to
+            first order. "error" is the fall that the posterior expects, as in `LiveDesign`.
+            "information" is the paper's information gain, with a `DoubleLoop` fit for every line.
+            These two see a line's data only once they have chosen it.
         maps, noise_scan, prior, distributed: as in `reconstruct`.
         checkpoints: a folder that keeps the choices so far. The same call goes on from them.
         callbacks: told of every round, and of the solvers' iterations in between.
