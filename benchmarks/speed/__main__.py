@@ -9,12 +9,21 @@ from pathlib import Path
 
 import torch
 
-from benchmarks.speed import command, dispatches, growth, headline, peers, samplers, trajectories
+from benchmarks.speed import (
+    command,
+    compiling,
+    dispatches,
+    growth,
+    headline,
+    peers,
+    samplers,
+    trajectories,
+)
 from torchslm.operators import native
 
 SECTIONS = {
     m.__name__.rpartition(".")[2]: m
-    for m in (headline, trajectories, command, peers, samplers, growth, dispatches)
+    for m in (headline, trajectories, command, peers, samplers, growth, dispatches, compiling)
 }
 
 

@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 
 import torch
+from torch import Tensor
 
 from benchmarks import scans
 from benchmarks.speed.timing import table
@@ -19,12 +20,19 @@ KINDS = ("launches", "synchronisations", "uploads")
 def counted() -> list[list[str]]:
     """The table's rows. This leaves torch changed, so it runs in a process of its own."""
     device, mask, head, rows = posed_device(), scans.benchmark_mask(), scans.sagittal(), []
-    stack = torch.stack([scans.with_noise(head[None], 1.0, seed) for seed in range(8)])
+    coils = scans.four_coils()
+
+    def eight(kspace: Tensor) -> Tensor:
+        """Copies that differ by a little noise."""
+        level = 0.01 * float(kspace.abs().square().mean().sqrt())
+        return torch.stack([scans.with_noise(kspace, level, seed) for seed in range(8)])
+
     cases = {
         "1 coil, image": (head, False),
         "1 coil, with std": (head, True),
-        "8 such slices, with std": (stack, True),
-        "4 coils, with std": (scans.four_coils(), True),
+        "8 such slices, with std": (eight(head[None]), True),
+        "4 coils, with std": (coils, True),
+        "8 such slices of 4 coils": (eight(coils), True),
     }
     with posing():
         # The network and the windows' tables are uploaded once in a process.

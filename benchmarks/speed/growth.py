@@ -14,34 +14,32 @@ from benchmarks.speed.timing import seconds, table
 from torchslm import mri
 
 TITLE = "Growth"
-# The side, the coils and the slices.
-BASE = (256, 1, 1)
-SIZES = [
-    BASE,
-    (128, 1, 1),
-    (512, 1, 1),
-    (1024, 1, 1),
-    (256, 8, 1),
-    (256, 32, 1),
-    (256, 1, 8),
-    (256, 1, 64),
+# Rows, columns, coils and slices. Each family is measured against its first.
+FAMILIES = [
+    [(256, 256, 1, 1), (512, 512, 1, 1), (1024, 1024, 1, 1), (256, 256, 1, 64)],
+    [(256, 256, 8, 1), (256, 256, 32, 1)],
+    [(640, 368, 15, 1), (640, 368, 15, 10), (2048, 1152, 15, 1)],
 ]
 
 
-def measure(side: int, coils: int, slices: int, threads: int, device: str) -> list[float]:
+def measure(
+    rows: int, columns: int, coils: int, slices: int, threads: int, device: str
+) -> list[float]:
     """Seconds, and the megabytes by which the call raises the peak."""
     torch.set_num_threads(threads)
     # A mosaic of heads keeps the detail and the noise of each pixel alike at every size.
     head = interpolate(scans.magnitudes()[None, 5:6], (128, 128), mode="area")[0, 0]
-    image = head.repeat(side // 128, side // 128)
+    image = head.repeat(rows // 128 + 1, columns // 128 + 1)[:rows, :columns]
     maps = scans.ring_of_coils(coils, image.shape) if coils > 1 else 1
-    kspace = mri.to_kspace(maps * image).reshape(coils, side, side).expand(slices, -1, -1, -1)
+    kspace = mri.to_kspace(maps * image).reshape(coils, rows, columns).expand(slices, -1, -1, -1)
     kspace = scans.with_noise(kspace, 0.015 * float(head.quantile(0.99))).to(device)
-    mask = scans.mask_for(side, 4, 0)
+    mask = scans.mask_for(columns, 4, 0)
     mri.reconstruct(kspace[0, 0, :32, :32])
     Path("/proc/self/clear_refs").write_text("5")
-    before, jobs = _megabytes("VmRSS"), 3 if side * side * coils * slices <= 256**2 else 1
-    time = min(seconds(lambda: mri.reconstruct(kspace, mask)) for _ in range(jobs))
+    before, jobs = _megabytes("VmRSS"), 3 if kspace.numel() < 2**20 else 1
+    time = min(
+        seconds(lambda: mri.reconstruct(kspace, mask, virtual_coils=coils)) for _ in range(jobs)
+    )
     on_gpu = torch.cuda.max_memory_allocated() / 2**20 if device != "cpu" else 0
     return [time, on_gpu or _megabytes("VmHWM") - before]
 
@@ -56,27 +54,25 @@ def section(device: torch.device, _: Path) -> str:
         command = [sys.executable, "-m", __name__, json.dumps([*size, threads, str(device)])]
         return json.loads(subprocess.run(command, capture_output=True, check=True).stdout)
 
-    found, rows = {size: run(size) for size in SIZES}, []
-    for (side, coils, slices), (time, memory) in sorted(
-        found.items(), key=lambda item: item[0][::-1]
-    ):
-        n = (side / 256) ** 2 * coils * slices
-        ideal = found[BASE][0] * n * math.log(side) / math.log(256)
-        cells = [
-            f"{time:.2f}",
-            f"{time / ideal:.2f}",
-            f"{memory:.0f}",
-            f"{memory / n / found[BASE][1]:.2f}",
-        ]
-        rows.append([f"{side}²", coils, slices, *cells])
+    rows = []
+    for family in FAMILIES:
+        found = [run(size) for size in family]
+        for size, (time, memory) in zip(family, found, strict=True):
+            n = math.prod(size) / math.prod(family[0])
+            log = math.log(math.prod(size[:2]), math.prod(family[0][:2]))
+            ratios = [f"{time / found[0][0] / n / log:.2f}", f"{memory / found[0][1] / n:.2f}"]
+            ratios = ["", ""] if size == family[0] else ratios
+            cells = [f"{time:.1f}", ratios[0], f"{memory:,.0f}", ratios[1]]
+            rows.append([f"{size[0]}×{size[1]}", *size[2:], *cells])
     header = ["size", "coils", "slices", "seconds", "over n log n", "MB", "over n"]
     return f"""\
-Image and std at 4×, on a mosaic of simulated heads, with default coil compression. The ratios are to
-the 256² row, with n counting coils and slices.
+Image and std at 4×, on a mosaic of simulated heads, with no coil compression. n counts pixels, coils
+and slices, and each ratio is to the last row above that has none. 640×368 with 15 coils is the size of
+a fastMRI knee slice.
 
 {table(header, rows)}
 
-With one thread, 256² takes {run(BASE, 1)[0]:.2f} s."""
+With one thread, the first row takes {run(FAMILIES[0][0], 1)[0]:.2f} s."""
 
 
 if __name__ == "__main__":

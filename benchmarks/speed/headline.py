@@ -90,7 +90,7 @@ the median of three, taken in turns. Live rounds go from 16 lines to 64, and inc
 - **One product with A** takes {fused:.2f} FFT2 round trips for each of 8 vectors.
 - **Without the CPU kernels** it takes {plain:.1f}, and image and std take {slow:.2f} s.
 - **A cold start** takes {start:.1f} s to import torch, {load:.1f} s for torchslm, and {first:.2f} s for \
-the first image and std. Nothing is compiled at run time.
+the first image and std. Nothing is compiled at run time, by default.
 - **Peak memory** of a reconstruction and a design is {memory:.0f} MB above `import torch`."""
 
 

@@ -167,6 +167,14 @@ def test_a_singular_precision_is_refused(variances, dtype):
             DoubleLoop(variances=variances)(model, y)
 
 
+@pytest.mark.parametrize("shape", [(200,), (64, 48)])
+def test_a_free_mean_is_found_among_many_smooth_directions(shape):
+    slopes = Differences(shape)
+    model = SparseLinearModel(slopes, [Term(slopes, Laplace(1))], 0.1)
+    with pytest.raises(ValueError, match="A is singular"):
+        DoubleLoop()(model, slopes(randn(*shape)))
+
+
 @pytest.mark.parametrize(
     ("call", "message"),
     [

@@ -4,6 +4,7 @@ import torch
 
 from torchslm._tensors import abs2, add_all, inner, per_item, ratio, seeded, total, white_noise
 from torchslm.linalg.cg import conjugate_gradients
+from torchslm.model.bases import Waves
 from torchslm.model.preconditioner import Preconditioner
 from torchslm.model.problem import Problem
 
@@ -33,14 +34,19 @@ def require_full_rank(problem: Problem) -> None:
 
     v = space.expand(white_noise(space.shared(1), space.reference, seeded(1)))[0]
     negligible = 1e-6 * inner(v, v, space.ndim) / space.size
-    for _ in range(3):
-        solution = conjugate_gradients(
-            apply, apply(v), space.ndim, precondition=preconditioner, rtol=1e-4, max_iter=100
-        )
-        v = v - solution.value
-        size = inner(v, v, space.ndim)
-        if not bool((size > negligible).any()):
-            return
+    for _ in range(2):
+        for _ in range(3):
+            solution = conjugate_gradients(
+                apply, apply(v), space.ndim, precondition=preconditioner, rtol=1e-4, max_iter=100
+            )
+            v = v - solution.value
+            size = inner(v, v, space.ndim)
+            if not bool((size > negligible).any()):
+                return
+        if isinstance(preconditioner.basis, Waves) or bool(solution.converged.all()):
+            break
+        # A null vector spoils the trial that chooses the basis, and smooth ones need waves.
+        preconditioner = Preconditioner(problem, weights, Waves(space, problem.phase))
     seen = add_all(
         total(w * abs2(b.operator(v)), b.ndim) for b, w in zip(blocks, weights, strict=True)
     )

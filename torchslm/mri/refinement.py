@@ -6,6 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from torchslm._checks import checks_together
 from torchslm._tensors import abs2, like, per_item, ratio, seeded, sign_noise
 from torchslm.mri.calibration.frames import spread_over
 from torchslm.mri.data.calibrated import Calibrated
@@ -40,6 +41,7 @@ def refined_frames(frames: Sequence[Calibrated], at_once: int) -> list[Calibrate
     return refined(frames, len(frames) == 1, at_once)
 
 
+@checks_together()
 def _refined(scans: list[Calibrated], correct_maps: bool) -> list[Calibrated]:
     """Slices of one kind, as one batch."""
     first = scans[0]

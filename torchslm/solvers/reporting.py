@@ -97,6 +97,14 @@ class Log:
         marks = torch.stack([torch.stack([i.phi, i.gamma_change]) for i in self.history])
         return (len(marks) - 1 - marks.argmin(0)).amin(0) >= _PATIENCE[self.solver]
 
+    def _advice(self, covariance: Covariance, residual: Tensor, tol: float) -> str:
+        if bool((self.stalled & (residual > tol)).any()):
+            return (
+                f"it stalled at a residual of {float(residual.max()):.2g}, with tol {tol:.2g}; "
+                "raise tol, use double precision, or use more accurate variances"
+            )
+        return tolerance_advice(residual, tol, covariance.space.eps, covariance.converged)
+
     def posterior(
         self,
         u: Tensor,
@@ -114,12 +122,7 @@ class Log:
         if problem.likelihood is not None:
             log_fit = log_fit + problem.likelihood.log_normaliser()
         converged = (residual <= tol) & covariance.converged
-        advice = tolerance_advice(residual, tol, space.eps, covariance.converged)
-        if bool((self.stalled & (residual > tol)).any()):
-            advice = (
-                f"it stalled at a residual of {float(residual.max()):.2g}, with tol {tol:.2g}; "
-                "raise tol, use double precision, or use more accurate variances"
-            )
+        advice = "" if bool(converged.all()) else self._advice(covariance, residual, tol)
         if forces is not None:
             advice += "; a smaller fraction or more damping steadies EP"
         return Posterior(

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchslm._tensors import Shape, per_item
 from torchslm.model import SparseLinearModel, Term
+from torchslm.mri.data.host import on_device, on_host
 from torchslm.mri.data.joint import joint_model
 from torchslm.mri.data.scan import Scan
 from torchslm.operators import Coils, LinearOperator
@@ -63,6 +64,9 @@ class Calibrated(Scan):
             parts = [getattr(scan, name) for scan in scans]
             if name in ("kspace", "maps"):
                 joined[name] = stack_coils(parts, batch)
+            elif name == "mask":
+                masks = torch.stack(torch.broadcast_tensors(*map(on_host, parts)))
+                joined[name] = on_device(masks.reshape(*batch, *masks.shape[1:]), parts[0].device)
             elif isinstance(parts[0], Tensor):
                 values = torch.stack(torch.broadcast_tensors(*parts))
                 joined[name] = values.reshape((*batch, *values.shape[1:]))

@@ -163,9 +163,10 @@ class Scan:
     def trusted(self) -> Tensor:
         """The mask, without the samples that have no weight."""
         mask = self.mask if self.soft is None else self.soft
-        return (
-            mask if self.weights is None or bool(self.weights.all()) else mask * (self.weights != 0)
-        )
+        # Leaving a mask of lines as it is spares a CPU an axis of FFTs. Asking would stall a GPU.
+        if self.weights is None or (self.weights.is_cpu and bool(self.weights.all())):
+            return mask
+        return mask * (self.weights != 0)
 
     def within(self, mask: Tensor) -> Self:
         """The samples that are also inside another mask."""
