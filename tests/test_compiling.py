@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pytest
 import torch
+from torch.utils.checkpoint import checkpoint
 
 import torchslm
 from tests.helpers import close, coil_kspace, imaging, line_mask, noisy_kspace
@@ -38,7 +39,7 @@ def test_every_hot_step_is_one_graph_and_gives_the_same(monkeypatch):
     """A graph break would raise, since steps are compiled with ``fullgraph``."""
     monkeypatch.setattr(native, "_kernels", None)
     kspace, recorder = coil_kspace(3, 24, 24), Recorder()
-    with torchslm.compiled(recorder):
+    with torchslm.compiled(backend=recorder):
         found = mri.reconstruct(kspace, MASK)
     calls, expected = recorder.calls, mri.reconstruct(kspace, MASK)
     close(found.image, expected.image, 1e-4)
@@ -52,15 +53,22 @@ def test_every_hot_step_is_one_graph_and_gives_the_same(monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The .grad attribute of a Tensor that is not a leaf")
-def test_gradients_pass_through_compiled_steps():
-    def gradient():
-        kspace = noisy_kspace(24, 24)[None, None].requires_grad_()
-        image, std = nn.Reconstruction("windows")(kspace, MASK)
-        return torch.autograd.grad(image.abs().square().sum() + std.sum(), kspace)[0]
+def test_gradients_pass_through_compiled_steps_twice_and_through_a_checkpoint():
+    kspace, layer = noisy_kspace(24, 24)[None, None].requires_grad_(), nn.Reconstruction("windows")
 
-    with torchslm.compiled("aot_eager"):
-        found = gradient()
-    close(found, gradient(), 1e-3)
+    def loss():
+        image, std = layer(kspace, MASK)
+        return image.abs().square().sum() + std.sum()
+
+    def gradient(value):
+        return torch.autograd.grad(value, kspace, retain_graph=True)[0]
+
+    expected = gradient(loss())
+    with torchslm.compiled(backend="aot_eager"):
+        plain, checkpointed = loss(), checkpoint(loss, use_reentrant=False)
+        close(gradient(plain), expected, 1e-3)
+    close(torch.autograd.grad(plain, kspace)[0], expected, 1e-3)
+    close(gradient(checkpointed), expected, 1e-3)
 
 
 @pytest.mark.slow
@@ -76,5 +84,10 @@ def test_the_default_backend_solves():
 
 
 def test_an_unknown_backend_is_named_at_once():
-    with pytest.raises(ValueError, match="got 'fastest'"), torchslm.compiled("fastest"):
-        pytest.fail("the block ran")
+    with pytest.raises(ValueError, match="got 'fastest'"):
+        torchslm.compiled(backend="fastest")
+
+
+def test_a_module_is_not_taken_for_a_backend():
+    with pytest.raises(TypeError, match="positional"):
+        torchslm.compiled(nn.Reconstruction())

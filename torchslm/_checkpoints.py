@@ -49,6 +49,8 @@ class Checkpoints:
     def load(self, name: str, device: torch.device) -> dict[str, Any]:
         try:
             return torch.load(self._path(name), device, weights_only=True)
+        except torch.OutOfMemoryError:
+            raise
         # Files are written whole, so something else has damaged this one.
         except Exception as error:
             raise ValueError(f"{self._path(name)}: is damaged; delete it to go on") from error

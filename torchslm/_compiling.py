@@ -1,7 +1,7 @@
 """Running the steps that a solve repeats most under `torch.compile`."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from functools import cache, wraps
 from importlib import import_module
@@ -16,23 +16,31 @@ _BACKEND: ContextVar[Any] = ContextVar("backend", default=None)
 _MOST_VERSIONS = 256
 
 
-@contextmanager
-def compiled(backend: str | Callable[..., Any] = "inductor") -> Iterator[None]:
-    """Inside, solves run their hot steps under `torch.compile`, each as one whole graph.
+def compiled(*, backend: str | Callable[..., Any] = "inductor") -> AbstractContextManager[None]:
+    """Inside ``with compiled():``, solves run their hot steps under `torch.compile`.
 
     Those are the updates of conjugate gradients, the product with differences, the shrinkage of the
-    MRI priors and their U-Net. Fusing them saves launches on a GPU. Results change only by
-    rounding. The first solve of each shape waits for the compiler, so this pays over many solves.
+    MRI priors and their U-Net. Each is one whole graph, and fusing it saves launches on a GPU.
+    Results change only by rounding. The first solve of each shape waits for the compiler, so this
+    pays over many solves. Under `torch.utils.checkpoint` the steps stay uncompiled. A backward
+    pass with ``retain_graph`` must be inside the block too.
 
     Args:
         backend: as for `torch.compile`.
     """
-    dynamo = import_module("torch._dynamo")
-    if not callable(backend) and backend not in dynamo.list_backends(exclude_tags=()):
+    known = import_module("torch._dynamo").list_backends(exclude_tags=())
+    if not callable(backend) and backend not in known:
         raise ValueError(f"backend must be a function or one of torch.compile's, got {backend!r}")
+    return _using(backend)
+
+
+@contextmanager
+def _using(backend: Any) -> Iterator[None]:
+    dynamo, autograd = (import_module(f"torch.{name}.config") for name in ("_dynamo", "_functorch"))
     token = _BACKEND.set(backend)
     try:
-        with dynamo.config.patch(recompile_limit=_MOST_VERSIONS):
+        # Donated buffers would forbid a second backward pass through the same graph.
+        with dynamo.patch(recompile_limit=_MOST_VERSIONS), autograd.patch(donated_buffer=False):
             yield
     finally:
         _BACKEND.reset(token)
@@ -48,6 +56,9 @@ def hot(step: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
     @wraps(step)
     def call(*arguments: _Arguments.args, **options: _Arguments.kwargs) -> _Result:
         backend = None if torch.compiler.is_compiling() else _BACKEND.get()
-        return (step if backend is None else under(backend))(*arguments, **options)
+        # A checkpoint's second run must save what its first did, and may happen outside `compiled`.
+        if backend is None or torch._C._autograd._top_saved_tensors_default_hooks(False):
+            return step(*arguments, **options)
+        return under(backend)(*arguments, **options)
 
     return call

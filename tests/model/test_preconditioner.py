@@ -1,8 +1,8 @@
 import pytest
 import torch
 
-from tests.helpers import close, imaging, line_mask, phantom, randn, real_matrix
-from torchslm import SparseLinearModel, Term
+from tests.helpers import close, imaging, line_mask, noisy_kspace, phantom, randn, real_matrix
+from torchslm import DoubleLoop, SparseLinearModel, Term
 from torchslm.linalg.cg import conjugate_gradients
 from torchslm.model.bases import Waves
 from torchslm.model.precision import Precision
@@ -16,11 +16,12 @@ from torchslm.operators import (
     Fourier,
     FunctionOperator,
     Identity,
+    Imag,
     Matrix,
     Radon,
     Real,
 )
-from torchslm.potentials import Gaussian
+from torchslm.potentials import Gaussian, Laplace
 from torchslm.variances import Sampling
 
 SHAPE = (32, 32)
@@ -131,7 +132,7 @@ def test_the_log_determinant_holds_where_solves_follow_the_weights():
 
 @pytest.mark.parametrize("circular", [False, True])
 def test_the_spectrum_of_differences_is_their_power_on_each_modulated_wave(circular):
-    operator, modulation = Differences((5, 4), circular=circular), phantom(5, 4)[1]
+    operator, modulation = Differences((5, 4), circular=circular), randn(5, 4, dtype=torch.cdouble)
     waves = torch.fft.ifft2(torch.eye(20).double().reshape(5, 4, 5, 4), norm="ortho")
     power = operator(modulation * waves).abs().square().sum((-3, -2, -1))
     close(operator._spectrum(modulation), power)
@@ -155,3 +156,42 @@ def test_a_subclass_keeps_its_own_products_in_a_solve():
         for coils in (Louder(maps), Coils(2 * maps))
     )
     close(found, expected, 1e-7)
+
+
+class Twice(Identity):
+    def forward(self, x):
+        return 2 * x
+
+    adjoint = forward
+
+
+class Steeper(Differences):
+    def forward(self, x):
+        return 2 * super().forward(x)
+
+    def adjoint(self, y):
+        return 2 * super().adjoint(y)
+
+
+SMALL = (12, 12)
+FAINT = Diagonal(torch.full(SMALL, 0.01, dtype=torch.cdouble))
+
+
+@pytest.mark.parametrize(
+    ("operator", "plain", "factor"),
+    [
+        (Twice(SMALL), Identity(SMALL), 2),
+        (Steeper(SMALL), Differences(SMALL), 2),
+        (Differences(SMALL) @ FAINT, Differences(SMALL), 0.01),
+        (Imag(SMALL) @ FAINT, Imag(SMALL), 0.01),
+    ],
+)
+def test_a_scaled_term_gives_the_variances_of_the_plain_one(operator, plain, factor):
+    def variance(term):
+        terms = [term, Term(Identity(SMALL), Gaussian(1.0))]
+        model = SparseLinearModel(Fourier(SMALL, line_mask(12)), terms, 0.02)
+        solver = DoubleLoop(variances=Sampling(8), tol=0.02)
+        return solver(model, noisy_kspace(*SMALL, dtype=torch.cdouble)).variance.mean()
+
+    found = variance(Term(operator, Laplace(8 / factor)))
+    close(found, variance(Term(plain, Laplace(8.0))), 0.01)

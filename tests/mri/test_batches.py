@@ -84,24 +84,36 @@ class Batches(Callback):
 STACK = torch.stack([coil_kspace(1, 16, 16, seed=seed) for seed in range(5)])
 
 
-def test_a_batch_that_does_not_fit_is_halved(monkeypatch):
-    options, solve = {"mask": line_mask(16), "uncertainty": False}, Pipeline.solve
-    expected, room = mri.reconstruct(STACK, **options), 2
+def cramp(monkeypatch, room):
+    solve = Pipeline._solve
 
-    def cramped(self, slices, batch):
-        if len(slices) > room:
+    def cramped(self, scan):
+        if scan.noise_std.numel() > room:
             raise torch.OutOfMemoryError("CUDA out of memory")
-        return solve(self, slices, batch)
+        return solve(self, scan)
 
-    monkeypatch.setattr(Pipeline, "solve", cramped)
-    watch, bar = Batches(), ProgressBar()
+    monkeypatch.setattr(Pipeline, "_solve", cramped)
+
+
+def test_a_batch_that_does_not_fit_is_halved(monkeypatch):
+    options = {"mask": line_mask(16), "uncertainty": False}
+    expected, watch, bar = mri.reconstruct(STACK, **options), Batches(), ProgressBar()
+    cramp(monkeypatch, 2)
     found = mri.reconstruct(STACK, **options, callbacks=[watch, bar])
     assert watch.begun == [[0, 1, 2, 3, 4], [0, 1], [2, 3], [4]]
     assert bar._slices.startswith("slice 5 of 5")
     close(found.image, expected.image, 1e-4)
-    room = 0
+    cramp(monkeypatch, 0)
     with pytest.raises(torch.OutOfMemoryError):
         mri.reconstruct(STACK, **options)
+
+
+@pytest.mark.parametrize("kspace", [STACK, torch.stack([STACK, 2 * STACK])], ids=["one", "two"])
+def test_frames_that_do_not_fit_are_solved_a_few_at_a_time(monkeypatch, kspace):
+    options = {"mask": line_mask(16), "uncertainty": False, "frames": True}
+    expected = mri.reconstruct(kspace, **options)
+    cramp(monkeypatch, 2)
+    close(mri.reconstruct(kspace, **options).image, expected.image, 1e-4)
 
 
 def test_checkpoints_are_taken_up_at_another_batch_size(tmp_path, monkeypatch):
@@ -109,9 +121,10 @@ def test_checkpoints_are_taken_up_at_another_batch_size(tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setitem(batch._BATCH_SIZES, "cpu", 2 * 16 * 16)
         expected = mri.reconstruct(STACK, **options)
-    next(tmp_path.glob("*slices-4-4-1*")).unlink()
+    first = next(tmp_path.glob("*slices-0-1-2*"))
+    first.rename(first.with_stem(first.stem + " (copy)"))
     found = mri.reconstruct(STACK, **options, callbacks=[watch := Batches()])
-    assert (watch.begun, watch.solved) == ([[0, 1], [2, 3], [4]], 1)
+    assert (watch.begun, watch.solved) == ([[0, 1], [2, 3], [4]], 2)
     assert torch.equal(found.image, expected.image)
 
 

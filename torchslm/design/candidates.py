@@ -12,6 +12,7 @@ from torchslm._checks import as_axis
 from torchslm._tensors import Shape, per_item, to_pairs
 from torchslm.model.term import as_operator
 from torchslm.operators import Diagonal, LinearOperator, Stack
+from torchslm.operators.base import is_ours
 
 
 class Candidates(ABC):
@@ -76,7 +77,7 @@ class Sliced(Candidates):
         y = values.new_zeros(shape).index_copy_(self.axis, taken, values)
         mask = values.new_zeros(self.count, dtype=torch.bool).index_fill_(0, taken, True)
         mask = per_item(mask, -1 - self.axis)
-        operator = self.operator._masked(mask)
+        operator = self.operator._masked(mask) if is_ours(self.operator) else None
         if operator is None:
             operator = Diagonal(mask, shape=self.operator.out_shape) @ self.operator
         return operator, y

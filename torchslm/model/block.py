@@ -24,7 +24,7 @@ from torchslm._tensors import (
 )
 from torchslm.model.space import Space
 from torchslm.operators import LinearOperator
-from torchslm.operators.base import prepared_normal
+from torchslm.operators.base import is_ours, prepared_normal
 from torchslm.operators.soundness import require_sound
 
 _IMPULSES = 4
@@ -41,6 +41,9 @@ class Block:
         self.operator, self.space, self.phase = operator, space, phase
         self.ndim = len(operator.out_shape)
         require_sound(operator, space.reference)
+        # A user's subclass inherits closed forms that need not hold for it.
+        parts = (part for part in operator.modules() if isinstance(part, LinearOperator))
+        self.is_ours = all(map(is_ours, parts))
         self._probe = white_noise(space.shared(2), space.reference, seeded(0))
         # Not a view of the probe as another type, which `torch.save` would refuse.
         self._response = operator(self._probe).contiguous()
@@ -144,7 +147,7 @@ class Block:
         modulation = space.reference.new_ones(space.shape)
         if self.phase is not None:
             modulation = like(self.phase, modulation).conj() * modulation
-        known = self.operator._spectrum(modulation)
+        known = self.operator._spectrum(modulation) if self.is_ours else None
         if known is not None and space.components == 1:
             # A real wave is the sum of two opposite ones.
             known = (known + known.flip(axes).roll((1,) * ndim, axes)) / 2

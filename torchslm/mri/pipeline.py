@@ -35,10 +35,12 @@ class Pipeline:
     """0 for no std."""
     callbacks: Sequence[Callback] = ()
 
-    def solve(self, slices: Sequence[Scan], batch: Shape) -> Reconstruction:
+    def solve(
+        self, slices: Sequence[Scan], batch: Shape, at_once: int | None = None
+    ) -> Reconstruction:
         """Slices that are alike are solved together, and no slice's result depends on another."""
-        prepared = refined(calibrate_all(slices))
-        return self._finished(self._apart(prepared, batch), slices, prepared)
+        prepared = refined(calibrate_all(slices), at_once=at_once)
+        return self._finished(self._apart(prepared, batch, at_once), slices, prepared)
 
     def solve_frames(self, frames: Sequence[Scan], batch: Shape, at_once: int) -> Reconstruction:
         """The frames of one slice with one calibration, each by itself, `at_once` at a time."""
@@ -57,7 +59,7 @@ class Pipeline:
         return self._finished(reshaped(self._solve(scan), batch), frames, prepared)
 
     def _apart(
-        self, prepared: Sequence[Calibrated], batch: Shape, at_once: int | None = None
+        self, prepared: Sequence[Calibrated], batch: Shape, at_once: int | None
     ) -> Reconstruction:
         groups, parts = grouped([kind(scan) for scan in prepared], at_once), []
         for indices in groups:

@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Sequence
-from functools import partial
 from typing import Any
 
 import torch
@@ -108,7 +107,6 @@ def reconstruct(
     kept = Checkpoints(checkpoints if len(scans) > 1 else None, inputs)
     solve: Solve = pipeline.solve
     if frames:
-        way = pipeline.solve_jointly if joint else pipeline.solve_frames
-        solve = partial(way, at_once=scans.at_once)
+        solve = pipeline.solve_jointly if joint else pipeline.solve_frames
     processes = Processes.of(distributed, scans.kspace.device)
     return solve_all(scans, solve, processes, kept, callbacks, uncertainty)

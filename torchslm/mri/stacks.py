@@ -1,5 +1,7 @@
 """Many slices: a few at a time, shared among processes, and kept for a restart."""
 
+import itertools
+import re
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -13,7 +15,8 @@ from torchslm.mri.data.batch import Scans
 from torchslm.mri.data.scan import Scan
 from torchslm.mri.result import PER_SLICE, Reconstruction
 
-Solve = Callable[[Sequence[Scan], Shape], Reconstruction]
+Solve = Callable[[Sequence[Scan], Shape, int], Reconstruction]
+"""Takes slices, the shape of their batch, and how many of them to work on together."""
 
 
 def solve_all(
@@ -30,7 +33,7 @@ def solve_all(
     if len(occupied) == len(scans) and len(slices) == 1:
         for callback in callbacks if len(occupied) > 1 else ():
             callback.on_slices(occupied, len(occupied))
-        return solve(scans.take(occupied), scans.batch)
+        return _one_slice(scans, solve)
 
     shape, real = (len(scans), *scans.shape), scans.kspace.real
     fields = {name: scans.kspace.new_zeros(shape) for name in ("image", "factor")}
@@ -54,38 +57,50 @@ def solve_all(
 def _parts(
     scans: Scans, own: list[int], solve: Solve, kept: Checkpoints, callbacks: Sequence[Callback]
 ) -> Iterator[tuple[Sequence[int], dict[str, Any]]]:
-    """Runs of the `own` slices with their results: as they were kept, or solved now.
-
-    If a batch does not fit beside what else is on the device, it and all later ones are halved.
-    """
-    runs = {}
-    for name in kept.names():
-        first, last, count = map(int, name.split("-")[1:])
-        runs[first] = last, count
-    left, most = own, len(own)
+    """Runs of the `own` slices with their results: as they were kept, or solved now."""
+    found = (re.fullmatch(r"slices-(\d+)-(\d+)-(\d+)", name) for name in kept.names())
+    runs = {int(run[1]): (int(run[2]), int(run[3])) for run in found if run}
+    left, at_once = own, scans.at_once
     while left:
         last, count = runs.get(left[0], (None, 0))
         is_kept = left[count - 1 : count] == [last]
-        indices = left[:count] if is_kept else next(scans.batches(left))[:most]
+        indices: Sequence[int] = left[:count]
+        if not is_kept:
+            new = [left[0], *itertools.takewhile(lambda index: index not in runs, left[1:])]
+            indices = next(scans.batches(new))[: None if scans.frames else at_once]
         for callback in callbacks:
             callback.on_slices(indices, len(own))
         name = f"slices-{indices[0]}-{indices[-1]}-{len(indices)}"
-        try:
-            part = (
-                kept.load(name, scans.kspace.device) if is_kept else _solved(scans, indices, solve)
-            )
-        except torch.OutOfMemoryError:
-            if scans.frames or len(indices) == 1:
-                raise
-            most = len(indices) // 2
-            continue
-        if not is_kept:
+        if is_kept:
+            part = kept.load(name, scans.kspace.device)
+        else:
+            try:
+                part = _stored(solve(scans.take(indices), (len(indices),), at_once))
+            except torch.OutOfMemoryError as error:
+                at_once = _halved(min(at_once, len(indices)), error)
+                continue
             kept.save(name, part)
         yield indices, part
         left = left[len(indices) :]
 
 
-def _solved(scans: Scans, indices: Sequence[int], solve: Solve) -> dict[str, Any]:
+def _one_slice(scans: Scans, solve: Solve) -> Reconstruction:
+    """With all of its frames, if it has any."""
+    at_once = min(scans.at_once, len(scans))
+    while True:
+        try:
+            return solve(scans.take(range(len(scans))), scans.batch, at_once)
+        except torch.OutOfMemoryError as error:
+            at_once = _halved(at_once, error)
+
+
+def _halved(at_once: int, error: Exception) -> int:
+    """For a batch that did not fit beside what else is on the device."""
+    if at_once == 1:
+        raise error
+    return at_once // 2
+
+
+def _stored(result: Reconstruction) -> dict[str, Any]:
     """Without the posterior, which would hold its memory through the next batch."""
-    result = solve(scans.take(indices), (len(indices),))
     return {key: getattr(result, key) for key in (*PER_SLICE, "converged")}

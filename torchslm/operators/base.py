@@ -225,7 +225,7 @@ class Composition(LinearOperator):
         return self.inner._spectrum_under(self.outer, modulation)
 
     def _masked(self, mask: Tensor) -> LinearOperator | None:
-        outer = self.outer._masked(mask)
+        outer = self.outer._masked(mask) if is_ours(self.outer) else None
         return None if outer is None else outer @ self.inner
 
 

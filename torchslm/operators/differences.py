@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchslm._checks import as_axes, as_shape
 from torchslm._compiling import hot
-from torchslm._tensors import add_all, batch_of, per_item, planes
+from torchslm._tensors import abs2, add_all, batch_of, per_item, planes
 from torchslm.operators import native
 from torchslm.operators.kernel import KernelOperator
 
@@ -75,16 +75,16 @@ class Differences(KernelOperator):
         return torch.cat([inner, torch.zeros_like(last)], axis)
 
     def _spectrum(self, modulation: Tensor) -> Tensor:
-        """From the modulation's correlation between neighbours. Its magnitude must be 1."""
+        """From the modulation's correlation between neighbours, and their mean power."""
         every, parts = tuple(range(-len(self.in_shape), 0)), []
         for axis in self.axes:
-            size = self.in_shape[axis]
-            pairs = modulation.roll(-1, axis) * modulation.conj()
+            size, next_ = self.in_shape[axis], modulation.roll(-1, axis)
+            pairs = torch.stack([next_ * modulation.conj(), (abs2(next_) + abs2(modulation)) / 2])
             pairs = pairs if self.circular else pairs.narrow(axis, 0, size - 1)
-            correlation = pairs.sum(every, keepdim=True) / math.prod(self.in_shape)
+            correlation, power = pairs.sum(every, keepdim=True) / math.prod(self.in_shape)
             k = torch.fft.fftfreq(size, dtype=pairs.dtype.to_real(), device=pairs.device)
             turned = correlation * per_item(2j * torch.pi * k, -axis - 1).exp()
-            parts.append(pairs.shape[axis] / size - turned.real)
+            parts.append(power.real - turned.real)
         return 2 * add_all(parts).clamp_min(0)
 
     def _local_weight(self, weight: Tensor) -> Tensor:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchslm._tensors import as_complex
+from torchslm._tensors import abs2, as_complex
 from torchslm.operators.base import LinearOperator
 from torchslm.operators.tracing import is_eager
 
@@ -44,7 +44,8 @@ class Imag(LinearOperator):
 
     def _spectrum(self, modulation: Tensor) -> Tensor:
         """Half of a complex wave is imaginary, on average over its phase."""
-        return modulation.real.new_full((1,) * len(self.in_shape), modulation.is_complex() / 2)
+        power = abs2(modulation).mean(tuple(range(-len(self.in_shape), 0)), keepdim=True)
+        return power * (modulation.is_complex() / 2)
 
     def _local_weight(self, weight: Tensor) -> Tensor:
         return weight

@@ -23,11 +23,11 @@ def estimate_noise(scan: Scan) -> Tensor:
     """Each slice's noise per real component, at mid-readout, as the root mean square over coils.
 
     Empty rows give it best. Every other estimate counts some detail as noise, so the lowest wins.
-    Like all that follows, it takes one slice, or a batch whose slices have the same `acquired`.
+    Like all that follows, it takes one slice, or a batch whose slices have the same `unpadded`.
     """
     kspace, peak = scan.normalised()
     if scan.trajectory is None:
-        power = _on_grid(scan, kspace, _shared(scan, acquired(scan)))
+        power = _on_grid(scan, kspace, _shared(scan, unpadded(scan)))
     else:
         mask = _shared(scan, scan.taken)
         limits = _from_outer_samples(scan, kspace, mask, None)
@@ -46,7 +46,7 @@ def noise_samples(scan: Scan) -> list[tuple[Tensor, Tensor]]:
     if scan.trajectory is not None:
         return []
     found = []
-    for rows in Rows.along_readouts(scan.normalised()[0], _shared(scan, acquired(scan))):
+    for rows in Rows.along_readouts(scan.normalised()[0], _shared(scan, unpadded(scan))):
         samples, count = rows.noise_samples()
         found.append((samples, count * (rows.is_empty & (count >= 8 * scan.coils))))
     return found
@@ -62,7 +62,7 @@ def excess_noise(scan: Scan) -> Tensor:
     return excess.where(excess > _PLAINLY_NOISIER, 1)
 
 
-def acquired(scan: Scan) -> Tensor:
+def unpadded(scan: Scan) -> Tensor:
     """The mask without padding, even if a Fourier transform left rounding errors there."""
     axes, found = range(-len(scan.samples), 0), scan.taken
     power = abs2(scan.normalised()[0]).sum(axes[0] - 1)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchslm._tensors import abs2, per_item, ratio
-from torchslm.mri.calibration.noise import acquired, estimate_noise
+from torchslm.mri.calibration.noise import estimate_noise, unpadded
 from torchslm.mri.calibration.whitening import own_whitening, whitening
 from torchslm.mri.data.groups import by_samples, in_groups, same_samples, samples_of
 from torchslm.mri.data.scan import Scan
@@ -118,7 +118,7 @@ def _by_layout(
 def _layouts(scans: Sequence[Scan]) -> list[Tensor]:
     """For each slice, on the host: flags for its live coils, and then for its acquired samples."""
     batch = samples_of(scans)
-    return list(torch.cat([batch.kspace.flatten(2).any(2), acquired(batch).flatten(1)], 1).cpu())
+    return list(torch.cat([batch.kspace.flatten(2).any(2), unpadded(batch).flatten(1)], 1).cpu())
 
 
 def _compression(samples: Tensor, colour: Tensor) -> tuple[Tensor, list[list[int]]]:
@@ -127,9 +127,9 @@ def _compression(samples: Tensor, colour: Tensor) -> tuple[Tensor, list[list[int
     The coils are orthonormal rows, the strongest first. The counts leave out `_LOSS` and
     `_ROUGH_LOSS` of the signal.
 
-    A combination's strength is its share of the
-    signal as it is here, plus that with the `colour` of the measured coils. A noisy coil is weak in
-    the first sense only, and the image would be shaded without it.
+    A combination's strength is its share of the signal as it is here, plus that with the `colour`
+    of the measured coils. A noisy coil is weak in the first sense only, and the image would be
+    shaded without it.
     """
     coils, number = samples.shape[1:]
     values, vectors = (x.flip(-1) for x in torch.linalg.eigh(samples @ samples.mH / number))

@@ -124,10 +124,8 @@ class Scans:
             if self.trajectory is None:
                 mask = mask & acquired(present, mask, len(self.shape))
             mask = compact(mask)
-            if found and on_host(found[-1].mask).equal(mask):
-                mask = found[-1].mask
-            else:
-                mask = on_device(mask, self.kspace.device)
+            is_same = found and on_host(found[-1].mask).equal(mask)
+            mask = found[-1].mask if is_same else on_device(mask, self.kspace.device)
             own = {name: x[at] for name, x in each.items() if x is not None}
             found.append(Scan(self.kspace[at].where(mask, 0), mask, self.shape, **own, **shared))
         return found

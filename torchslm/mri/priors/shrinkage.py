@@ -83,7 +83,7 @@ def pooled(power: Tensor) -> Tensor:
 
     A last axis that is shorter than the one before is half of a real patch's spectrum.
     """
-    return _pooled(power, _pooling(*power.shape[-2:], power.dtype, power.device))
+    return _pooled(power, _pooling(power.shape[-2:], power.dtype, power.device))
 
 
 def _pooled(power: Tensor, matrix: Tensor) -> Tensor:
@@ -93,8 +93,9 @@ def _pooled(power: Tensor, matrix: Tensor) -> Tensor:
 
 
 @kept
-def _pooling(rows: int, columns: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+def _pooling(shape: Shape, dtype: torch.dtype, device: torch.device) -> Tensor:
     """The matrix of one axis for a large square spectrum; for others, that of both at once."""
+    rows, columns = shape
     eye = torch.eye(rows, dtype=dtype, device="cpu")
     matrix = (1 - 2 * _POOLING) * eye + _POOLING * (eye.roll(1, 0) + eye.roll(-1, 0))
     if columns == rows > 8:
@@ -112,7 +113,7 @@ def gain(power: Tensor, square: Tensor) -> Tensor:
 
 def _shrunk(coefficients: Tensor, square: Tensor) -> Tensor:
     parts = planes(coefficients)
-    matrix = _pooling(*parts.shape[-2:], parts.dtype, parts.device)
+    matrix = _pooling(parts.shape[-2:], parts.dtype, parts.device)
     return _scaled(coefficients, _pooled_gain(parts, square, matrix))
 
 
@@ -127,6 +128,7 @@ def _apart(x: Tensor) -> Tensor:
 
 
 def _power(parts: Tensor) -> Tensor:
+    """`abs2` from the `planes`, since hot steps take no complex tensors."""
     real, imaginary = parts
     return torch.addcmul(real * real, imaginary, imaginary)
 

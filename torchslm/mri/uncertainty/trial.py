@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 from torch import Tensor
 
@@ -30,8 +31,8 @@ def guess_and_trial(
     if (scan.line_axis(), scan.axis_order()) != (fewer.line_axis(), fewer.axis_order()):
         return prior.estimate(scan, callbacks), Trial(hidden, prior.estimate(fewer).image)
     both = prior.estimate(Calibrated.stack([scan, fewer], (2,)), [*map(_OfFirst, callbacks)])
-    guess = replace(both, **{name: x[0] for name, x in vars(both).items() if isinstance(x, Tensor)})
-    return guess, Trial(hidden, both.image[1])
+    first: dict[str, Any] = {name: x[0] for name, x in vars(both).items() if isinstance(x, Tensor)}
+    return replace(both, **first), Trial(hidden, both.image[1])
 
 
 def _split(scan: Calibrated) -> tuple[Tensor, Calibrated | None]:
