@@ -52,6 +52,11 @@ def batch_of(x: Tensor, ndim: int) -> Shape:
     return tuple(x.shape[: x.ndim - ndim])
 
 
+def is_constant(x: Tensor | None, axis: int) -> bool:
+    """Whether `x` is absent, or broadcasts along `axis`, which counts from the end."""
+    return x is None or x.ndim < -axis or x.shape[axis] == 1
+
+
 def flatten(x: Tensor, ndim: int) -> Tensor:
     """Merge the axes of an item into one."""
     return x.reshape(*batch_of(x, ndim), math.prod(x.shape[x.ndim - ndim :]))

@@ -59,7 +59,7 @@ def section(device: torch.device, _: Path) -> str:
         found = [run(size) for size in family]
         for size, (time, memory) in zip(family, found, strict=True):
             n = math.prod(size) / math.prod(family[0])
-            log = math.log(math.prod(size[:2]), math.prod(family[0][:2]))
+            log = math.log(math.prod(size), math.prod(family[0]))
             ratios = [f"{time / found[0][0] / n / log:.2f}", f"{memory / found[0][1] / n:.2f}"]
             ratios = ["", ""] if size == family[0] else ratios
             cells = [f"{time:.1f}", ratios[0], f"{memory:,.0f}", ratios[1]]

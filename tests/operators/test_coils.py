@@ -5,6 +5,7 @@ import torch
 from tests.helpers import centred_fft, close, line_mask, randn
 from tests.operators.contract import Case, Contract, cases
 from torchslm.operators import Coils, Fourier
+from torchslm.operators.shortcuts import prepared_normal
 
 MAPS, MASK = randn(3, 4, 5, dtype=torch.complex128), line_mask(5)
 
@@ -34,3 +35,12 @@ def test_each_item_has_its_own_maps():
 def test_maps_without_a_coil_axis_are_named():
     with pytest.raises(ValueError, match="need a coil axis"):
         Coils(MAPS[0])
+
+
+@pytest.mark.parametrize("mask_shape", [(6,), (2, 1, 4, 6), (5, 4, 6)], ids=str)
+@pytest.mark.parametrize("axes", [(1, 2), (0, 1, 2)], ids=str)
+def test_products_taken_a_few_coils_at_a_time_are_the_same(monkeypatch, mask_shape, axes):
+    monkeypatch.setattr("torchslm.operators.coils.CACHED_PIXELS", 2 * 2 * 4 * 6)
+    maps, x = randn(5, 4, 6, dtype=torch.cdouble), randn(2, 4, 6, dtype=torch.cdouble, seed=1)
+    sense = Fourier(maps.shape, randn(*mask_shape, seed=2), axes=axes) @ Coils(maps)
+    close(prepared_normal(sense, x)(x), sense.adjoint(sense(x)))

@@ -12,7 +12,7 @@ from torchslm._checks import as_axis
 from torchslm._tensors import Shape, per_item, to_pairs
 from torchslm.model.term import as_operator
 from torchslm.operators import Diagonal, LinearOperator, Stack
-from torchslm.operators.base import is_ours
+from torchslm.operators.shortcuts import is_ours
 
 
 class Candidates(ABC):

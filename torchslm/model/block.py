@@ -24,7 +24,7 @@ from torchslm._tensors import (
 )
 from torchslm.model.space import Space
 from torchslm.operators import LinearOperator
-from torchslm.operators.base import is_ours, prepared_normal
+from torchslm.operators.shortcuts import is_ours, prepared_normal
 from torchslm.operators.soundness import require_sound
 
 _IMPULSES = 4

@@ -8,7 +8,8 @@ from torchslm.mri.calibration.phase import unit
 from torchslm.mri.data.calibrated import Calibrated
 from torchslm.mri.priors.consistency import Consistency
 from torchslm.mri.smoothing import blur
-from torchslm.operators.base import prepared_normal
+from torchslm.operators.coils import ThroughCoils
+from torchslm.operators.shortcuts import prepared_normal
 
 # Corrections to the maps are smooth over this share of the field of view.
 _SMOOTHNESS = 0.05
@@ -32,6 +33,7 @@ class Unfolding(Consistency):
         self._coupled = (-scan.ndim - 2, *(-scan.ndim - 1,) * shared, *self._axes)
         transform = scan.transform(scan.sampling)
         self._through = prepared_normal(transform, scan.kspace)
+        self._is_apart = transform._passes_through(self._coil_axis)
         self._coil_images = transform.adjoint(scan.y) / self.scale.unsqueeze(self._coil_axis)
         self._take_up_maps()
         self.start = torch.cat([self.start[None], self._back[1:]])
@@ -43,6 +45,8 @@ class Unfolding(Consistency):
         return super().__call__(guess, doubt, steps)
 
     def _normal(self, x: Tensor) -> Tensor:
+        if len(x) == 1:
+            return self._each_set(x)
         return self._combined(self._through(self._expanded(x)))
 
     @property
@@ -82,7 +86,7 @@ class Unfolding(Consistency):
         return torch.cat([guess[:1] * length, guess[1:]])
 
     def _take_up_maps(self) -> None:
-        self._conjugates = self._maps.conj().resolve_conj()
+        self._each_set = ThroughCoils(self._maps, self._coil_axis, self._through, self._is_apart)
         self._back = self._combined(self._coil_images)
 
     def _expanded(self, images: Tensor) -> Tensor:
@@ -91,4 +95,4 @@ class Unfolding(Consistency):
         return coils if len(images) == 1 else coils.addcmul_(self._maps[1], images[1])
 
     def _combined(self, coils: Tensor) -> Tensor:
-        return (self._conjugates * coils).sum(self._coil_axis)
+        return (self._each_set.conjugates * coils).sum(self._coil_axis)

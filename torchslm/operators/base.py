@@ -8,15 +8,13 @@ import torch
 from torch import Tensor
 
 from torchslm._checks import as_shape
-from torchslm._module import Module
 from torchslm._tensors import Map, Shape, abs2, like
 from torchslm.operators.dense import dense_matrix
+from torchslm.operators.shortcuts import Shortcuts, is_ours
 from torchslm.operators.tracing import shape_of
 
-_OURS = ("torchslm.operators.", "torchslm.nn.", "torchslm.mri.")
 
-
-class LinearOperator(Module):
+class LinearOperator(Shortcuts):
     """A real-linear map from tensors of `in_shape` to tensors of `out_shape`.
 
     Leading axes are the batch. The adjoint is taken under Re⟨a, b⟩, so maps such as Im(u) are
@@ -108,57 +106,6 @@ class LinearOperator(Module):
         if shape_of(x)[x.ndim - len(shape) :] != shape:
             raise ValueError(f"{name} expects a shape ending in {shape}, got {shape_of(x)}")
 
-    # The remaining hooks only make solvers faster. No result depends on them.
-
-    # Whether each output is a multiple of the input at the same place.
-    _is_elementwise = False
-
-    def _normal_diagonal(self, weight: Tensor) -> Tensor | None:
-        """The diagonal of Aᴴ diag(weight) A where that is cheap; `weight` has the output shape."""
-        return None
-
-    def _add_weighted_normal(self, weight: Tensor, x: Tensor, out: Tensor) -> bool:
-        """Add Aᴴ diag(weight) A x to `out` in one pass, with no graph, if there is such a form."""
-        return False
-
-    def _local_weight(self, weight: Tensor) -> Tensor | None:
-        """The mean weight of the rows that read each element, if rows read only neighbours."""
-        return None
-
-    def _prepared_normal(self, reference: Tensor) -> Map:
-        """`normal` with its set-up done once, for inputs of the type of `reference`."""
-        return self.normal
-
-    def _prepared_around(self, middle: Map, reference: Tensor) -> Map:
-        """x ↦ ``adjoint(middle(forward(x)))``, with its set-up done once."""
-        return lambda x: self.adjoint(middle(self(x)))
-
-    def _input_phase(self) -> Tensor | None:
-        """A phase that the operator applies to its input before anything else."""
-        return None
-
-    def _spectrum(self, modulation: Tensor) -> Tensor | None:
-        """‖A(modulation · w)‖² for each unit Fourier wave w, where probing would find it badly."""
-        return None
-
-    def _spectrum_under(self, outer: "LinearOperator", modulation: Tensor) -> Tensor | None:
-        """The `_spectrum` of `outer` after this operator."""
-        return None
-
-    def _masked(self, mask: Tensor) -> "LinearOperator | None":
-        """This operator with its outputs masked, where that form has a faster `normal`."""
-        return None
-
-
-def is_ours(operator: object) -> bool:
-    """False for a user's subclass, which may override what the fast forms take for granted."""
-    return type(operator).__module__.startswith(_OURS)
-
-
-def prepared_normal(operator: LinearOperator, reference: Tensor) -> Map:
-    """`normal` for many products in a row, during which the operator must not change."""
-    return operator._prepared_normal(reference) if is_ours(operator) else operator.normal
-
 
 def reference_tensor(module: torch.nn.Module) -> Tensor:
     """A real zero with the device and precision of a module's tensors.
@@ -216,7 +163,7 @@ class Composition(LinearOperator):
 
     def _prepared_normal(self, reference: Tensor) -> Map:
         kind = type(self.inner) if is_ours(self.inner) else LinearOperator
-        return kind._prepared_around(self.inner, prepared_normal(self.outer, reference), reference)
+        return kind._prepared_under(self.inner, self.outer, reference)
 
     def _input_phase(self) -> Tensor | None:
         return self.inner._input_phase()

@@ -8,6 +8,8 @@ from torch import Tensor
 from torchslm._checks import count, require_finite
 from torchslm._tensors import Map, as_tensor, flatten, like, per_item
 from torchslm.operators.base import LinearOperator
+from torchslm.operators.shortcuts import is_ours, prepared_normal
+from torchslm.operators.toeplitz import CACHED_PIXELS
 from torchslm.operators.tracing import is_eager
 
 
@@ -41,24 +43,13 @@ class Coils(LinearOperator):
 
     def adjoint(self, y: Tensor) -> Tensor:
         self._check_output(y)
-        return self._summed(like(self.maps, y).conj(), y)
+        return _summed(like(self.maps, y).conj(), y, -len(self.out_shape))
 
-    def _summed(self, conjugates: Tensor, y: Tensor) -> Tensor:
-        """A CPU is faster coil by coil, within its cache; a GPU with fewer launches."""
+    def _prepared_under(self, outer: LinearOperator, reference: Tensor) -> Map:
         axis = -len(self.out_shape)
-        if not y.is_cpu and self.out_shape[0] > 2:
-            return (conjugates * y).sum(axis)
-        maps, images = conjugates.unbind(axis), y.unbind(axis)
-        x = maps[0] * images[0]
-        add = Tensor.addcmul_ if is_eager(y) else Tensor.addcmul
-        for sensitivity, image in zip(maps[1:], images[1:], strict=True):
-            x = add(x, sensitivity, image)
-        return x
-
-    def _prepared_around(self, middle: Map, reference: Tensor) -> Map:
-        maps, axis = like(self.maps, reference), -len(self.out_shape)
-        conjugates = maps.conj().resolve_conj()
-        return lambda x: self._summed(conjugates, middle(maps * x.unsqueeze(axis)))
+        is_apart = is_ours(outer) and outer._passes_through(axis)
+        middle = prepared_normal(outer, reference)
+        return ThroughCoils(like(self.maps, reference), axis, middle, is_apart)
 
     def _spectrum_under(self, outer: LinearOperator, modulation: Tensor) -> Tensor | None:
         each = outer._spectrum(self(modulation))
@@ -74,3 +65,36 @@ class Coils(LinearOperator):
         strongest = torch.linalg.eigh(rows @ rows.mH).eigenvectors[..., -1]
         combined = (per_item(strongest.conj(), ndim) * maps).sum(-ndim - 1)
         return combined.sgn().where(combined != 0, 1)
+
+
+class ThroughCoils:
+    """x ↦ Σ conj(map) · middle(map · x), over the coils on `axis` of `maps`.
+
+    If `middle` treats each coil alike and `apart`, a CPU takes a few at a time, within its cache.
+    """
+
+    def __init__(self, maps: Tensor, axis: int, middle: Map, apart: bool) -> None:
+        self._maps, self.conjugates = maps, maps.conj().resolve_conj()
+        self._axis, self._middle, self._apart = axis, middle, apart and maps.is_cpu
+
+    def __call__(self, x: Tensor) -> Tensor:
+        axis, total = self._axis, None
+        count = (
+            max(1, CACHED_PIXELS // max(x.numel(), 1)) if self._apart else self._maps.shape[axis]
+        )
+        parts = (each.split(count, axis) for each in (self._maps, self.conjugates))
+        for maps, conjugates in zip(*parts, strict=True):
+            total = _summed(conjugates, self._middle(maps * x.unsqueeze(axis)), axis, total)
+        assert total is not None
+        return total
+
+
+def _summed(conjugates: Tensor, y: Tensor, axis: int, total: Tensor | None = None) -> Tensor:
+    """Adds to `total`, in place. A CPU is faster coil by coil, and a GPU with fewer launches."""
+    if total is None and not y.is_cpu and y.shape[axis] > 2:
+        return (conjugates * y).sum(axis)
+    add = Tensor.addcmul_ if is_eager(y) else Tensor.addcmul
+    for sensitivity, image in zip(conjugates.unbind(axis), y.unbind(axis), strict=True):
+        total = sensitivity * image if total is None else add(total, sensitivity, image)
+    assert total is not None
+    return total

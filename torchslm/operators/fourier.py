@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchslm._checks import as_axes, batch_over, require_finite
-from torchslm._tensors import Map, abs2, as_complex, like, times
+from torchslm._tensors import Map, abs2, as_complex, is_constant, like, times
 from torchslm.operators.base import LinearOperator
 from torchslm.operators.tracing import is_eager, shape_of
 
@@ -70,6 +70,9 @@ class Fourier(LinearOperator):
             return torch.fft.ifftn(spectrum, dim=axes, norm="forward")
 
         return product
+
+    def _passes_through(self, axis: int) -> bool:
+        return axis not in self.axes and is_constant(self.mask, axis)
 
     def _masked(self, mask: Tensor) -> LinearOperator:
         mask = mask if self.mask is None else mask.to(self.mask.device) * self.mask

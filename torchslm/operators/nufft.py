@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchslm._checks import as_shape, batch_over, require, require_finite
-from torchslm._tensors import Map, Shape, abs2, as_complex, as_tensor, flatten, like
+from torchslm._tensors import Map, Shape, abs2, as_complex, as_tensor, flatten, is_constant, like
 from torchslm.operators.base import LinearOperator
 from torchslm.operators.off_grid import transform
 from torchslm.operators.toeplitz import Toeplitz
@@ -74,9 +74,15 @@ class NUFFT(LinearOperator):
         return self._prepared_normal(x)(x)
 
     def _prepared_normal(self, reference: Tensor) -> Map:
-        if self._kernel is None or self._is_learned() or self._is_swapped():
+        if self._kernel is None or not self._is_toeplitz():
             return super().normal
         return Toeplitz(like(self._kernel, reference), self._grid)
+
+    def _passes_through(self, axis: int) -> bool:
+        return axis < -len(self._grid) and self._is_toeplitz() and is_constant(self._kernel, axis)
+
+    def _is_toeplitz(self) -> bool:
+        return not (self._kernel is None or self._is_learned() or self._is_swapped())
 
     def _spectrum(self, modulation: Tensor) -> Tensor | None:
         """The kernel, blurred by the modulation's own spectrum: T. Chan's optimal circulant."""

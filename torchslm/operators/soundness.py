@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from torchslm._tensors import Shape, batch_of, in_field, inner, like, seeded, white_noise
-from torchslm.operators.base import LinearOperator, is_ours
+from torchslm.operators.base import LinearOperator
+from torchslm.operators.shortcuts import is_ours
 
 _PROBES = 3
 # Far above rounding, even in TF32, and far below the effect of a wrong boundary or factor.

@@ -10,7 +10,7 @@ from torchslm._tensors import Shape, as_complex, plus_times, times
 from torchslm.operators.tracing import is_eager
 
 # A CPU is fastest on so many pixels at a time.
-_CACHED_PIXELS = 160_000
+CACHED_PIXELS = 160_000
 
 
 class Toeplitz:
@@ -33,9 +33,10 @@ class Toeplitz:
 
     def __call__(self, x: Tensor) -> Tensor:
         grid, response = self._grid, self._responses[0]
-        if not (x.is_cpu and is_eager(x)) or response.numel() > math.prod(grid):
+        is_large = x.is_cpu and is_eager(x) and x.numel() > max(CACHED_PIXELS, math.prod(grid))
+        if not is_large or response.numel() > math.prod(grid):
             return self._product(x)
-        parts = x.reshape(-1, *grid).split(max(1, _CACHED_PIXELS // math.prod(grid)))
+        parts = x.reshape(-1, *grid).split(max(1, CACHED_PIXELS // math.prod(grid)))
         found = torch.cat([self._product(part).reshape(-1, *grid) for part in parts])
         return found.reshape((1,) * (response.ndim - x.ndim) + x.shape)
 

@@ -13,7 +13,7 @@ from torchslm.linalg.fixed_steps import fixed_steps
 from torchslm.mri.calibration.phase import imaginary_share
 from torchslm.mri.data.calibrated import Calibrated
 from torchslm.mri.smoothing import blur
-from torchslm.operators.base import prepared_normal
+from torchslm.operators.shortcuts import prepared_normal
 
 _START_STEPS = 8
 # For a scan with no centre: rounds, the steps in each, and the width of the brightness in pixels.
