@@ -2,6 +2,7 @@
 
 import json
 import math
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -25,7 +26,7 @@ FAMILIES = [
 def measure(
     rows: int, columns: int, coils: int, slices: int, threads: int, device: str
 ) -> list[float]:
-    """Seconds, and the megabytes by which the call raises the peak."""
+    """Seconds, the megabytes by which the call raises the peak, and the system's share of the CPU."""
     torch.set_num_threads(threads)
     # A mosaic of heads keeps the detail and the noise of each pixel alike at every size.
     head = interpolate(scans.magnitudes()[None, 5:6], (128, 128), mode="area")[0, 0]
@@ -37,11 +38,13 @@ def measure(
     mri.reconstruct(kspace[0, 0, :32, :32])
     Path("/proc/self/clear_refs").write_text("5")
     before, jobs = _megabytes("VmRSS"), 3 if kspace.numel() < 2**20 else 1
+    started = os.times()
     time = min(
         seconds(lambda: mri.reconstruct(kspace, mask, virtual_coils=coils)) for _ in range(jobs)
     )
+    user, system = (now - then for now, then in zip(os.times()[:2], started, strict=False))
     on_gpu = torch.cuda.max_memory_allocated() / 2**20 if device != "cpu" else 0
-    return [time, on_gpu or _megabytes("VmHWM") - before]
+    return [time, on_gpu or _megabytes("VmHWM") - before, system / (user + system)]
 
 
 def _megabytes(name: str) -> float:
@@ -57,18 +60,19 @@ def section(device: torch.device, _: Path) -> str:
     rows = []
     for family in FAMILIES:
         found = [run(size) for size in family]
-        for size, (time, memory) in zip(family, found, strict=True):
+        for size, (time, memory, system) in zip(family, found, strict=True):
             n = math.prod(size) / math.prod(family[0])
             log = math.log(math.prod(size), math.prod(family[0]))
             ratios = [f"{time / found[0][0] / n / log:.2f}", f"{memory / found[0][1] / n:.2f}"]
             ratios = ["", ""] if size == family[0] else ratios
-            cells = [f"{time:.1f}", ratios[0], f"{memory:,.0f}", ratios[1]]
+            cells = [f"{time:.1f}", ratios[0], f"{system:.0%}", f"{memory:,.0f}", ratios[1]]
             rows.append([f"{size[0]}×{size[1]}", *size[2:], *cells])
-    header = ["size", "coils", "slices", "seconds", "over n log n", "MB", "over n"]
+    header = ["size", "coils", "slices", "seconds", "over n log n", "in the system", "MB", "over n"]
     return f"""\
 Image and std at 4×, on a mosaic of simulated heads, with no coil compression. n counts pixels, coils
 and slices, and each ratio is to the last row above that has none. 640×368 with 15 coils is the size of
-a fastMRI knee slice.
+a fastMRI knee slice. "In the system" is the share of CPU time that the operating system took, which is
+almost all for fresh memory.
 
 {table(header, rows)}
 

@@ -40,7 +40,7 @@ def test_maps_without_a_coil_axis_are_named():
 @pytest.mark.parametrize("mask_shape", [(6,), (2, 1, 4, 6), (5, 4, 6)], ids=str)
 @pytest.mark.parametrize("axes", [(1, 2), (0, 1, 2)], ids=str)
 def test_products_taken_a_few_coils_at_a_time_are_the_same(monkeypatch, mask_shape, axes):
-    monkeypatch.setattr("torchslm.operators.coils.CACHED_PIXELS", 2 * 2 * 4 * 6)
+    monkeypatch.setattr("torchslm.operators.coils.CACHED", 2 * 2 * 4 * 6)
     maps, x = randn(5, 4, 6, dtype=torch.cdouble), randn(2, 4, 6, dtype=torch.cdouble, seed=1)
     sense = Fourier(maps.shape, randn(*mask_shape, seed=2), axes=axes) @ Coils(maps)
     close(prepared_normal(sense, x)(x), sense.adjoint(sense(x)))

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchslm._tensors import abs2, as_complex, ratio
+from torchslm._tensors import abs2, add_all, as_complex, ratio
 from torchslm.mri.calibration.phase import unit
 from torchslm.mri.data.calibrated import Calibrated
 from torchslm.mri.priors.consistency import Consistency
@@ -47,7 +47,7 @@ class Unfolding(Consistency):
     def _normal(self, x: Tensor) -> Tensor:
         if len(x) == 1:
             return self._each_set(x)
-        return self._combined(self._through(self._expanded(x)))
+        return self._each_set.combined(self._through(_expanded(self._maps, x, self._coil_axis)))
 
     @property
     def first_maps(self) -> Tensor:
@@ -65,34 +65,38 @@ class Unfolding(Consistency):
         power = blur(abs2(self._guess[1]), 1.0, self.ndim)
         second = second * ratio(power, power + self.noise_std.square()).clamp(0, 1)
         size, turn = (abs2(first) + abs2(second)).sqrt(), unit(first)
-        mixed = self._expanded(torch.stack([first, second])) * turn.conj().unsqueeze(axis)
+        mixed = _expanded(self._maps, torch.stack([first, second]), axis) * turn.conj().unsqueeze(
+            axis
+        )
         length = abs2(mixed).sum(axis, keepdim=True).sqrt()
         return ratio(mixed, length).where(length > 0, self._maps[0]), size * turn
 
     def _correct_maps(self, guess: Tensor, doubt: Tensor) -> Tensor:
         """A smooth least-squares step on the first set. Returns `guess` for the new maps."""
         width, image, axis = _SMOOTHNESS * max(self.scan.shape), guess[0], self._coil_axis
-        residual = self._coil_images - self._through(self._expanded(guess))
-        residual = self._evening(1.0)(residual.movedim(axis, 0)).movedim(0, axis)
         power = blur(abs2(image), width, self.ndim) + (doubt.square() + _FAINT)
-        pull = residual * image.conj().resolve_conj().unsqueeze(axis)
-        if self._shared:
-            pull, power = pull.sum(0, keepdim=True), power.sum(0, keepdim=True)
-        step = blur(pull, width, self.ndim)
-        maps = self._maps[0].addcmul(step, as_complex(_RATE / power).unsqueeze(axis))
-        length = abs2(maps).sum(axis).sqrt()
-        self._maps[0] = maps * as_complex(ratio(torch.ones_like(length), length)).unsqueeze(axis)
+        rate = as_complex(_RATE / (power.sum(0, keepdim=True) if self._shared else power))
+        conjugate, even = image.conj().resolve_conj().unsqueeze(axis), self._evening(1.0)
+        count, energies = self._each_set.at_once(guess), []
+        pieces = (each.split(count, axis) for each in (self._maps, self._coil_images))
+        for maps, measured in zip(*pieces, strict=True):
+            residual = measured - self._through(_expanded(maps, guess, axis))
+            pull = even(residual.movedim(axis, 0)).movedim(0, axis) * conjugate
+            pull = pull.sum(0, keepdim=True) if self._shared else pull
+            maps[0].addcmul_(blur(pull, width, self.ndim), rate.unsqueeze(axis))
+            energies.append(abs2(maps[0]).sum(axis))
+        length = add_all(energies).sqrt()
+        self._maps[0].mul_(as_complex(ratio(torch.ones_like(length), length)).unsqueeze(axis))
         self._take_up_maps()
         return torch.cat([guess[:1] * length, guess[1:]])
 
     def _take_up_maps(self) -> None:
         self._each_set = ThroughCoils(self._maps, self._coil_axis, self._through, self._is_apart)
-        self._back = self._combined(self._coil_images)
+        self._back = self._each_set.combined(self._coil_images)
 
-    def _expanded(self, images: Tensor) -> Tensor:
-        images = images.unsqueeze(self._coil_axis)
-        coils = self._maps[0] * images[0]
-        return coils if len(images) == 1 else coils.addcmul_(self._maps[1], images[1])
 
-    def _combined(self, coils: Tensor) -> Tensor:
-        return (self._each_set.conjugates * coils).sum(self._coil_axis)
+def _expanded(maps: Tensor, images: Tensor, axis: int) -> Tensor:
+    """The coils' images, along `axis`, from one image for each set of `maps`."""
+    images = images.unsqueeze(axis)
+    coils = maps[0] * images[0]
+    return coils if len(images) == 1 else coils.addcmul_(maps[1], images[1])

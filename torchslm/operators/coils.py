@@ -8,8 +8,8 @@ from torch import Tensor
 from torchslm._checks import count, require_finite
 from torchslm._tensors import Map, as_tensor, flatten, like, per_item
 from torchslm.operators.base import LinearOperator
+from torchslm.operators.pieces import CACHED
 from torchslm.operators.shortcuts import is_ours, prepared_normal
-from torchslm.operators.toeplitz import CACHED_PIXELS
 from torchslm.operators.tracing import is_eager
 
 
@@ -74,15 +74,20 @@ class ThroughCoils:
     """
 
     def __init__(self, maps: Tensor, axis: int, middle: Map, apart: bool) -> None:
-        self._maps, self.conjugates = maps, maps.conj().resolve_conj()
+        self._maps, self._conjugates = maps, maps.conj().resolve_conj()
         self._axis, self._middle, self._apart = axis, middle, apart and maps.is_cpu
+
+    def at_once(self, x: Tensor) -> int:
+        """How many coils are taken together, for images like x."""
+        return max(1, CACHED // max(x.numel(), 1)) if self._apart else self._maps.shape[self._axis]
+
+    def combined(self, images: Tensor) -> Tensor:
+        """Σ conj(map) · image."""
+        return _summed(self._conjugates, images, self._axis)
 
     def __call__(self, x: Tensor) -> Tensor:
         axis, total = self._axis, None
-        count = (
-            max(1, CACHED_PIXELS // max(x.numel(), 1)) if self._apart else self._maps.shape[axis]
-        )
-        parts = (each.split(count, axis) for each in (self._maps, self.conjugates))
+        parts = (each.split(self.at_once(x), axis) for each in (self._maps, self._conjugates))
         for maps, conjugates in zip(*parts, strict=True):
             total = _summed(conjugates, self._middle(maps * x.unsqueeze(axis)), axis, total)
         assert total is not None

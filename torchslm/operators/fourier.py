@@ -1,7 +1,8 @@
 """The centred Fourier transform, with a mask."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -10,6 +11,7 @@ from torch import Tensor
 from torchslm._checks import as_axes, batch_over, require_finite
 from torchslm._tensors import Map, abs2, as_complex, is_constant, like, times
 from torchslm.operators.base import LinearOperator
+from torchslm.operators.pieces import in_pieces
 from torchslm.operators.tracing import is_eager, shape_of
 
 
@@ -38,16 +40,20 @@ class Fourier(LinearOperator):
 
     def forward(self, x: Tensor) -> Tensor:
         self._check_input(x)
-        y = torch.fft.fftn(torch.fft.ifftshift(x, self.axes), dim=self.axes, norm="ortho")
-        y = torch.fft.fftshift(y, self.axes)
-        return y if self.mask is None else y * like(self.mask, x)
+        y = in_pieces(partial(self._centred, torch.fft.fftn), -min(self.axes), x)
+        if self.mask is None:
+            return y
+        return times(y, like(self.mask, x)) if is_eager(x) else y * like(self.mask, x)
 
     def adjoint(self, y: Tensor) -> Tensor:
         self._check_output(y)
         if self.mask is not None:
             y = y * like(self.mask, y).conj()
-        x = torch.fft.ifftn(torch.fft.ifftshift(y, self.axes), dim=self.axes, norm="ortho")
-        return torch.fft.fftshift(x, self.axes)
+        return in_pieces(partial(self._centred, torch.fft.ifftn), -min(self.axes), y)
+
+    def _centred(self, transform: Callable[..., Tensor], x: Tensor) -> Tensor:
+        y = transform(torch.fft.ifftshift(x, self.axes), dim=self.axes, norm="ortho")
+        return torch.fft.fftshift(y, self.axes)
 
     def normal(self, x: Tensor) -> Tensor:
         self._check_input(x)

@@ -7,10 +7,8 @@ import torch
 from torch import Tensor
 
 from torchslm._tensors import Shape, as_complex, plus_times, times
+from torchslm.operators.pieces import in_pieces
 from torchslm.operators.tracing import is_eager
-
-# A CPU is fastest on so many pixels at a time.
-CACHED_PIXELS = 160_000
 
 
 class Toeplitz:
@@ -32,13 +30,10 @@ class Toeplitz:
         self._waves = [(wave, wave.conj().resolve_conj()) for wave in waves]
 
     def __call__(self, x: Tensor) -> Tensor:
-        grid, response = self._grid, self._responses[0]
-        is_large = x.is_cpu and is_eager(x) and x.numel() > max(CACHED_PIXELS, math.prod(grid))
-        if not is_large or response.numel() > math.prod(grid):
+        if self._responses[0].numel() > math.prod(self._grid):
             return self._product(x)
-        parts = x.reshape(-1, *grid).split(max(1, CACHED_PIXELS // math.prod(grid)))
-        found = torch.cat([self._product(part).reshape(-1, *grid) for part in parts])
-        return found.reshape((1,) * (response.ndim - x.ndim) + x.shape)
+        found = in_pieces(lambda part: self._product(part).reshape(part.shape), len(self._grid), x)
+        return found.reshape((1,) * (self._responses[0].ndim - x.ndim) + x.shape)
 
     def _product(self, x: Tensor) -> Tensor:
         multiply, add = (times, plus_times) if is_eager(x) else (torch.mul, torch.addcmul)

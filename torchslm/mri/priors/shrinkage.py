@@ -14,6 +14,7 @@ from torchslm.mri.calibration.phase import unit
 from torchslm.mri.priors.sliding import SlidingWindows
 from torchslm.mri.tables import kept
 from torchslm.operators import WindowedFourier
+from torchslm.operators.pieces import in_pieces
 
 # The share of a coefficient's energy that is taken from its neighbours in frequency.
 _POOLING = 0.15
@@ -21,7 +22,11 @@ _POOLING = 0.15
 
 def spectra(x: Tensor, frame: WindowedFourier, square: Tensor) -> Tensor:
     """Shrink the patches' complex spectra, which assumes nothing about the phase."""
-    return frame.adjoint(_shrunk(frame(x), per_item(square, 2)))
+    return frame._joined(in_pieces(_patch_spectra, 2, frame._patches(x), per_item(square, 2)))
+
+
+def _patch_spectra(patches: Tensor, square: Tensor) -> Tensor:
+    return torch.fft.ifft2(_shrunk(torch.fft.fft2(patches, norm="ortho"), square), norm="ortho")
 
 
 def parts(x: Tensor, frame: SlidingWindows, square: Tensor, share: Tensor) -> Tensor:
@@ -29,15 +34,18 @@ def parts(x: Tensor, frame: SlidingWindows, square: Tensor, share: Tensor) -> Te
 
     The imaginary part's threshold rises as `share`, a map from 0 to 1, falls.
     """
-    patches = frame._patches(x)
-    turn = unit(patches.sum((-2, -1), keepdim=True))
-    patches = patches * turn.conj().resolve_conj()
     for which, axis in enumerate(frame.axes):
         share = share.index_select(axis, frame.centres(which, x.device))
-    squares = torch.stack(torch.broadcast_tensors(square, square * share**-0.8)) / 2
-    coefficients = _shrunk(torch.fft.rfft2(_apart(patches), norm="ortho"), per_item(squares, 2))
-    shrunk = torch.fft.irfft2(coefficients, patches.shape[-2:], norm="ortho")
-    return frame._joined(torch.complex(*shrunk) * turn)
+    squares = (per_item(each, 2) for each in (square, square * share**-0.8))
+    return frame._joined(in_pieces(_patch_parts, 2, frame._patches(x), *squares))
+
+
+def _patch_parts(patches: Tensor, of_real: Tensor, of_imaginary: Tensor) -> Tensor:
+    turn = unit(patches.sum((-2, -1), keepdim=True))
+    spectra = torch.fft.rfft2(_apart(patches * turn.conj().resolve_conj()), norm="ortho")
+    squares = torch.stack(torch.broadcast_tensors(of_real, of_imaginary)) / 2
+    shrunk = torch.fft.irfft2(_shrunk(spectra, squares), patches.shape[-2:], norm="ortho")
+    return torch.complex(*shrunk) * turn
 
 
 def edges(x: Tensor, axes: Shape, square: Tensor, factor: float = 1, joint: bool = False) -> Tensor:

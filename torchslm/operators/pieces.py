@@ -1,0 +1,41 @@
+"""Working through a large CPU tensor piece by piece.
+
+Temporaries that outgrow the cache are slow, and those of over some tens of megabytes come fresh
+from the operating system each time, which can cost more than the arithmetic on them.
+"""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchslm.operators.tracing import is_eager
+
+# A CPU is fastest on so many elements at a time.
+CACHED = 160_000
+
+
+def in_pieces(function: Callable[..., Tensor], ndim: int, x: Tensor, *others: Tensor) -> Tensor:
+    """``function(x, *others)``, which keeps x's shape and treats items of `ndim` axes apart.
+
+    The `others` broadcast against x.
+    """
+    item = x.shape[x.ndim - ndim :]
+    if not (x.is_cpu and is_eager(x) and x.numel() > 2 * max(CACHED, math.prod(item))):
+        return function(x, *others)
+    if torch.is_grad_enabled() and any(each.requires_grad for each in (x, *others)):
+        return function(x, *others)
+    batch, count = x.shape[: x.ndim - ndim], max(1, CACHED // math.prod(item))
+    others = tuple(each.reshape((1,) * (x.ndim - each.ndim) + each.shape) for each in others)
+    flat = [
+        each.expand(*batch, *each.shape[len(batch) :]).flatten(0, len(batch) - 1).split(count)
+        for each in (x, *others)
+    ]
+    out = None
+    for index, pieces in enumerate(zip(*flat, strict=True)):
+        found = function(*pieces)
+        out = found.new_empty(math.prod(batch), *item) if out is None else out
+        out[index * count : (index + 1) * count] = found
+    assert out is not None
+    return out.reshape(x.shape)
