@@ -30,7 +30,7 @@ class Toeplitz:
         self._waves = [(wave, wave.conj().resolve_conj()) for wave in waves]
 
     def __call__(self, x: Tensor) -> Tensor:
-        if self._responses[0].numel() > math.prod(self._grid):
+        if not is_eager(x) or self._responses[0].numel() > math.prod(self._grid):
             return self._product(x)
         found = in_pieces(lambda part: self._product(part).reshape(part.shape), len(self._grid), x)
         return found.reshape((1,) * (self._responses[0].ndim - x.ndim) + x.shape)
