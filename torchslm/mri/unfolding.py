@@ -65,9 +65,8 @@ class Unfolding(Consistency):
         power = blur(abs2(self._guess[1]), 1.0, self.ndim)
         second = second * ratio(power, power + self.noise_std.square()).clamp(0, 1)
         size, turn = (abs2(first) + abs2(second)).sqrt(), unit(first)
-        mixed = _expanded(self._maps, torch.stack([first, second]), axis) * turn.conj().unsqueeze(
-            axis
-        )
+        coils = _expanded(self._maps, torch.stack([first, second]), axis)
+        mixed = coils * turn.conj().unsqueeze(axis)
         length = abs2(mixed).sum(axis, keepdim=True).sqrt()
         return ratio(mixed, length).where(length > 0, self._maps[0]), size * turn
 

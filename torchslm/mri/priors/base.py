@@ -21,6 +21,7 @@ from torchslm.variances import Sampling
 DRAWS = 8
 # The local model's preconditioner is close to A, so a residual of this size hides no larger error.
 _LOCAL_TOL = 0.05
+# The least noise in a trajectory's model, as a share of the typical error.
 _LEAST_NOISE = 0.1
 
 
