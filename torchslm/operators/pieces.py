@@ -16,10 +16,12 @@ from torchslm.operators.tracing import is_eager
 CACHED = 160_000
 
 
-def in_pieces(function: Callable[..., Tensor], ndim: int, x: Tensor, *others: Tensor) -> Tensor:
+def in_pieces(
+    function: Callable[..., Tensor], ndim: int, x: Tensor, *others: Tensor, overwrite: bool = False
+) -> Tensor:
     """``function(x, *others)``, which keeps x's shape and treats items of `ndim` axes apart.
 
-    The `others` broadcast against x.
+    The `others` broadcast against x. With `overwrite`, the result may take the memory of x.
     """
     item = x.shape[x.ndim - ndim :]
     if not (x.is_cpu and is_eager(x) and x.numel() > 2 * max(CACHED, math.prod(item))):
@@ -35,7 +37,9 @@ def in_pieces(function: Callable[..., Tensor], ndim: int, x: Tensor, *others: Te
     out = None
     for index, pieces in enumerate(zip(*flat, strict=True)):
         found = function(*pieces)
-        out = found.new_empty(math.prod(batch), *item) if out is None else out
+        if out is None:
+            is_reused = overwrite and found.dtype == x.dtype and x.is_contiguous()
+            out = x.view(-1, *item) if is_reused else found.new_empty(math.prod(batch), *item)
         out[index * count : (index + 1) * count] = found
     assert out is not None
     return out.reshape(x.shape)

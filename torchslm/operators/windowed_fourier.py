@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchslm._checks import as_axes, as_shape, count
-from torchslm._tensors import as_complex
+from torchslm._tensors import as_complex, times
 from torchslm.operators.base import LinearOperator
 from torchslm.operators.tracing import is_eager
 
@@ -75,14 +75,14 @@ class WindowedFourier(LinearOperator):
             x = _extended(x, axis, offset, self._length(axis))
         for done, axis in enumerate(self.axes):
             x = x.unfold(axis - done, self.size, hop)
-        return x.contiguous() * self._window(x)
+        return times(x.contiguous(), self._window(x))
 
     def _joined(self, patches: Tensor) -> Tensor:
         """The adjoint of `_patches`."""
         hop, ndim = self.size // 2, len(self.axes)
-        patches = patches * self._window(patches)
+        window = self._window(patches)
         if not is_eager(patches):
-            return self._evened(self._plain_sum(patches))
+            return self._evened(self._plain_sum(patches * window))
         sizes = list(patches.shape[:-ndim])
         for axis in self.axes:
             sizes[axis] = self._length(axis)
@@ -97,7 +97,7 @@ class WindowedFourier(LinearOperator):
                 tiles = source.shape[axis - ndim]
                 target = target.narrow(axis - done, first * hop, tiles * self.size)
                 target = target.unflatten(axis - done, (tiles, self.size)).movedim(axis - done, -1)
-            target.add_(source)
+            target.addcmul_(source, window)
         for axis, offset in zip(self.axes, self.offset, strict=True):
             x = _folded(x, axis, offset, self.in_shape[axis])
         return self._evened(x)

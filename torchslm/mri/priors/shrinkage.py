@@ -2,8 +2,11 @@
 
 A coefficient of energy e keeps the share 1 − t²/e of itself. That is the Wiener gain under the
 variance which e itself suggests, so the potential behind it is heavy-tailed. Images are complex,
-and `square`, which is t², broadcasts against them.
+and `square`, which is t², has one value for each of them. Where a CPU needs no graph, its kernels
+do the same in fewer passes.
 """
+
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -14,6 +17,7 @@ from torchslm.mri.calibration.phase import unit
 from torchslm.mri.priors.sliding import SlidingWindows
 from torchslm.mri.tables import kept
 from torchslm.operators import WindowedFourier
+from torchslm.operators.native import shrinkage as kernels
 from torchslm.operators.pieces import in_pieces
 
 # The share of a coefficient's energy that is taken from its neighbours in frequency.
@@ -22,7 +26,7 @@ _POOLING = 0.15
 
 def spectra(x: Tensor, frame: WindowedFourier, square: Tensor) -> Tensor:
     """Shrink the patches' complex spectra, which assumes nothing about the phase."""
-    return frame._joined(in_pieces(_patch_spectra, 2, frame._patches(x), per_item(square, 2)))
+    return _in_patches(_patch_spectra, x, frame, square)
 
 
 def _patch_spectra(patches: Tensor, square: Tensor) -> Tensor:
@@ -36,16 +40,31 @@ def parts(x: Tensor, frame: SlidingWindows, square: Tensor, share: Tensor) -> Te
     """
     for which, axis in enumerate(frame.axes):
         share = share.index_select(axis, frame.centres(which, x.device))
-    squares = (per_item(each, 2) for each in (square, square * share**-0.8))
-    return frame._joined(in_pieces(_patch_parts, 2, frame._patches(x), *squares))
+    return _in_patches(_patch_parts, x, frame, square / 2, square / 2 * share**-0.8)
 
 
 def _patch_parts(patches: Tensor, of_real: Tensor, of_imaginary: Tensor) -> Tensor:
     turn = unit(patches.sum((-2, -1), keepdim=True))
     spectra = torch.fft.rfft2(_apart(patches * turn.conj().resolve_conj()), norm="ortho")
-    squares = torch.stack(torch.broadcast_tensors(of_real, of_imaginary)) / 2
+    squares = torch.stack(torch.broadcast_tensors(of_real, of_imaginary))
     shrunk = torch.fft.irfft2(_shrunk(spectra, squares), patches.shape[-2:], norm="ortho")
     return torch.complex(*shrunk) * turn
+
+
+def _in_patches(
+    shrink: Callable[..., Tensor], x: Tensor, frame: WindowedFourier, *squares: Tensor
+) -> Tensor:
+    """x after ``shrink(patches, *squares)``, or after the CPU kernel that does the same."""
+    shrink = _by_kernel if kernels.suits(x, *squares) else shrink
+    each = (per_item(square, 2) for square in squares)
+    return frame._joined(in_pieces(shrink, 2, frame._patches(x), *each, overwrite=True))
+
+
+def _by_kernel(patches: Tensor, *squares: Tensor) -> Tensor:
+    # Scaling the thresholds spares the transform a pass.
+    count = patches.shape[-2:].numel()
+    shrunk = kernels.patch_spectra(torch.fft.fft2(patches), _POOLING, *(count * s for s in squares))
+    return torch.fft.ifft2(shrunk)
 
 
 def edges(x: Tensor, axes: Shape, square: Tensor, factor: float = 1, joint: bool = False) -> Tensor:
@@ -54,6 +73,8 @@ def edges(x: Tensor, axes: Shape, square: Tensor, factor: float = 1, joint: bool
     The threshold is multiplied by `factor`. If `joint`, the first axis counts frames, and half of a
     block's energy is their mean.
     """
+    if not joint and kernels.suits(x, square):
+        return _edges_by_kernel(x, axes, factor**2 * square, of_magnitude=False)
     return torch.complex(*_edges(_apart(x), axes, square, factor, joint))
 
 
@@ -61,7 +82,14 @@ def magnitude_edges(
     x: Tensor, axes: Shape, square: Tensor, factor: float, joint: bool = False
 ) -> Tensor:
     """`edges` on the magnitude alone, which is often flat where the phase jumps or wraps."""
+    if not joint and kernels.suits(x, square):
+        return _edges_by_kernel(x, axes, factor**2 * square, of_magnitude=True)
     return _scaled(x, _magnitude_gain(planes(x), axes, square, factor, joint))
+
+
+def _edges_by_kernel(x: Tensor, axes: Shape, square: Tensor, of_magnitude: bool) -> Tensor:
+    axes, last = tuple(sorted(axes)), (-2, -1)
+    return kernels.edges(x.movedim(axes, last), square, of_magnitude).movedim(last, axes)
 
 
 @hot
@@ -108,10 +136,13 @@ def _pooling(shape: Shape, dtype: torch.dtype, device: torch.device) -> Tensor:
     matrix = (1 - 2 * _POOLING) * eye + _POOLING * (eye.roll(1, 0) + eye.roll(-1, 0))
     if columns == rows > 8:
         return matrix.to(device)
-    across = matrix[:columns, :columns].clone()
-    if columns < rows:
-        across[1, 0] = across[-2, -1] = 2 * _POOLING
-    return torch.kron(matrix, across).to(device)
+    both, index = torch.kron(matrix, matrix), torch.arange(rows * rows, device="cpu")
+    row, column = index // rows, index % rows
+    # A real patch's energy at −k is that at k.
+    sign = torch.where(column < columns, 1, -1)
+    held = sign * row % rows * columns + sign * column % rows
+    folded = both.new_zeros(rows * columns, rows * rows).index_add_(0, held, both)
+    return folded[:, column < columns].to(device)
 
 
 def gain(power: Tensor, square: Tensor) -> Tensor:

@@ -19,7 +19,8 @@ try:
     _kernels: ModuleType | None = import_module(f"{__name__}._kernels")
 except ImportError:
     _kernels = None
-if os.environ.get("TORCHSLM_NO_KERNELS"):
+# An editable install keeps its old build until it is installed again.
+if os.environ.get("TORCHSLM_NO_KERNELS") or not hasattr(_kernels, "shrink"):
     _kernels = None
 
 _DTYPES = (torch.float32, torch.float64, torch.complex64, torch.complex128)
@@ -34,7 +35,7 @@ class Task(IntEnum):
 
 
 def uses_kernels() -> bool:
-    """Whether the compiled CPU kernels are in use. Without them, wavelet priors are slower."""
+    """Whether the compiled CPU kernels are in use. Without them, the priors are slower."""
     return _kernels is not None
 
 
@@ -53,6 +54,10 @@ def suits(x: Tensor, axes: tuple[int, ...]) -> bool:
         and x.numel() > 0
         and not torch._C._len_torch_dispatch_stack()
     )
+
+
+def threads_for(x: Tensor) -> int:
+    return torch.get_num_threads() if x.numel() > _FEWEST_FOR_THREADS else 1
 
 
 def run(
@@ -82,7 +87,7 @@ def run(
     pairs = 0 if task == Task.DIFFERENCES_NORMAL else len(bank)
     if weight is not None:
         weight, weights = _laid_out(weight.to("cpu", real), x, shape, pairs == 0)
-    threads = min(torch.get_num_threads(), items) if x.numel() > _FEWEST_FOR_THREADS else 1
+    threads = min(threads_for(x), items)
     scratch = x.new_empty(
         threads, parts * (2 * count * (pairs > 0) + 4 * shape[-1] + 4 * pairs), dtype=real
     )

@@ -1,6 +1,7 @@
-/* CPU kernels for wavelets and differences. The package's __init__.py checks every argument. */
+/* CPU kernels for wavelets, differences and shrinkage. The Python beside it checks all arguments. */
 
 #include <Python.h>
+#include <math.h>
 #include <stdint.h>
 #include <string.h>
 #ifdef _OPENMP
@@ -34,6 +35,15 @@ typedef struct {
     void *x, *y, *weight, *bank, *scratch;
 } Job;
 
+enum { EDGES, MAGNITUDE_EDGES, SPECTRA, PARTS };
+
+typedef struct {
+    int task;
+    size items, h, w;
+    double pooling;
+    void *x, *y, *squares, *scratch;
+} Shrinkage;
+
 INLINE size wrap(size index, size period) {
     while (index < 0) index += period;
     while (index >= period) index -= period;
@@ -48,12 +58,17 @@ INLINE void place(size j, size n, size pairs, int of_samples, size *places) {
 
 #define REAL float
 #define NAME(name) name##_single
+#define SQRT sqrtf
 #include "kernels.h"
+#include "shrinkage.h"
+#undef SQRT
 #undef REAL
 #undef NAME
 #define REAL double
 #define NAME(name) name##_double
+#define SQRT sqrt
 #include "kernels.h"
+#include "shrinkage.h"
 
 static PyObject *run(PyObject *module, PyObject *arguments) {
     Job job;
@@ -75,7 +90,28 @@ static PyObject *run(PyObject *module, PyObject *arguments) {
     Py_RETURN_NONE;
 }
 
-static PyMethodDef methods[] = {{"run", run, METH_VARARGS, NULL}, {NULL, NULL, 0, NULL}};
+static PyObject *shrink(PyObject *module, PyObject *arguments) {
+    Shrinkage job;
+    unsigned long long at[4];
+    int is_double, threads;
+    if (!PyArg_ParseTuple(arguments, "ipi(nnn)d(KKKK)", &job.task, &is_double, &threads, &job.items,
+                          &job.h, &job.w, &job.pooling, at, at + 1, at + 2, at + 3))
+        return NULL;
+    void **pointers[] = {&job.x, &job.y, &job.squares, &job.scratch};
+    for (int i = 0; i < 4; i++) *pointers[i] = (void *)(uintptr_t)at[i];
+    Py_BEGIN_ALLOW_THREADS
+#pragma omp parallel for num_threads(threads) if (threads > 1)
+    for (int share = 0; share < threads; share++)
+        if (job.task == EDGES || job.task == MAGNITUDE_EDGES)
+            (is_double ? edges_double : edges_single)(&job, share, threads);
+        else
+            (is_double ? patches_double : patches_single)(&job, share, threads);
+    Py_END_ALLOW_THREADS
+    Py_RETURN_NONE;
+}
+
+static PyMethodDef methods[] = {
+    {"run", run, METH_VARARGS, NULL}, {"shrink", shrink, METH_VARARGS, NULL}, {NULL, NULL, 0, NULL}};
 static struct PyModuleDef definition = {PyModuleDef_HEAD_INIT, "_kernels", NULL, 0, methods};
 
 PyMODINIT_FUNC PyInit__kernels(void) { return PyModule_Create(&definition); }

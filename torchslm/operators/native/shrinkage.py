@@ -1,0 +1,58 @@
+"""The MRI priors' shrinkage, in one pass over the data. It builds no graph."""
+
+from enum import IntEnum
+
+import torch
+from torch import Tensor
+
+from torchslm.operators import native
+
+
+class _Task(IntEnum):
+    EDGES = 0
+    MAGNITUDE_EDGES = 1
+    SPECTRA = 2
+    PARTS = 3
+
+
+def suits(x: Tensor, *squares: Tensor) -> bool:
+    """Whether the kernels can shrink `x` under these squared thresholds."""
+    has_graph = torch.is_grad_enabled() and any(each.requires_grad for each in (x, *squares))
+    return x.is_complex() and not has_graph and native.suits(x, (-2, -1))
+
+
+def edges(x: Tensor, square: Tensor, of_magnitude: bool) -> Tensor:
+    """x with its Haar details shrunk along the last two axes, on which `square` is constant."""
+    x = x.resolve_conj().resolve_neg().contiguous()
+    task = _Task.MAGNITUDE_EDGES if of_magnitude else _Task.EDGES
+    return _run(task, x, torch.empty_like(x), [square], 10 * (x.shape[-1] + 1))
+
+
+def patch_spectra(own: Tensor, pooling: float, *squares: Tensor) -> Tensor:
+    """Shrinks the spectra of square patches, in the memory of `own` if that is contiguous.
+
+    With two `squares`, the parts along and across each patch's mean phase are shrunk apart.
+    """
+    own, side = own.resolve_conj().resolve_neg().contiguous(), own.shape[-1]
+    assert own.shape[-2] == side > 1
+    task = {1: _Task.SPECTRA, 2: _Task.PARTS}[len(squares)]
+    return _run(task, own, own, list(squares), 5 * side * (side + 2), pooling)
+
+
+def _run(
+    task: _Task, x: Tensor, out: Tensor, squares: list[Tensor], work: int, pooling: float = 0
+) -> Tensor:
+    """Each thread gets `work` real numbers of scratch."""
+    assert native._kernels is not None
+    batch, real, threads = x.shape[:-2], x.dtype.to_real(), native.threads_for(x)
+    each = torch.stack([square.expand(*batch, 1, 1) for square in squares], -1)
+    each, scratch = each.to("cpu", real).contiguous(), x.new_empty(threads, work, dtype=real)
+    native._kernels.shrink(
+        task,
+        real == torch.float64,
+        threads,
+        (batch.numel(), *x.shape[-2:]),
+        pooling,
+        tuple(t.data_ptr() for t in (x, out, each, scratch)),
+    )
+    return out
