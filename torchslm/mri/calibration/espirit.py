@@ -1,13 +1,14 @@
 """Coil maps by ESPIRiT (Uecker et al., 2014)."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
-from torchslm._tensors import Shape, abs2, ratio
+from torchslm._tensors import Shape, abs2
 from torchslm.mri.calibration.centre import calibration_block, low_resolution
+from torchslm.mri.calibration.eigenvectors import leading_pairs, leading_vectors, surveyed
 from torchslm.mri.calibration.phase import unit
 from torchslm.mri.data.scan import Scan
 
@@ -16,8 +17,6 @@ _SIDE, _KERNEL = {2: 48, 3: 21}, {2: 6, 3: 4}
 _FEWEST = 5
 # Singular values below this share of the largest are dropped. A fitted block is less exact.
 _THRESHOLD, _FITTED_THRESHOLD = 0.004, 0.02
-_POWER_STEPS = 8
-_NUMBERS_AT_ONCE = 2**20
 # Two places share a pixel where the second eigenvalue is above this.
 _FOLDED = 0.9
 # A second set is kept if it holds this share of the centre's energy, beyond the noise.
@@ -60,28 +59,21 @@ def espirit(
     block = block / scale
     blocks = [block, *(other / scale for other in others)]
     correlation = _kernel_correlation(blocks, noise_std / scale, threshold)
-    if sets > 1 and len(block) > 2 and _is_folded(correlation, block):
-        maps = _two_sets(correlation, shape)
+    if sets > 1 and len(block) > 2 and (survey := _folded(correlation, block)) is not None:
+        maps, second_value = leading_pairs(correlation, survey, shape)
+        maps[1] *= second_value > _FOLDED
     else:
-        maps = _leading_vectors(correlation, low_resolution(block, shape))[None]
+        maps = leading_vectors(correlation, low_resolution(block, shape))[None]
     return maps * unit(maps[:, :1]).conj()
 
 
-def _is_folded(correlation: Tensor, block: Tensor) -> bool:
-    """Looks on a coarse grid, where whole eigendecompositions are cheap."""
+def _folded(correlation: Tensor, block: Tensor) -> Tensor | None:
+    """The `surveyed` eigenvectors on a coarse grid, if they show that the object folds over."""
     shape = tuple(max(size, _SURVEY // (block.ndim - 2)) for size in block.shape[1:])
-    second = _two_sets(correlation, shape)[1]
+    vectors, second_value = surveyed(correlation, shape)
     low = low_resolution(block, shape)
-    return bool(abs2((second.conj() * low).sum(0)).sum() > _WORTH_A_SET * abs2(low).sum())
-
-
-def _two_sets(correlation: Tensor, shape: Shape) -> Tensor:
-    parts = []
-    for matrices in _matrices(correlation, shape):
-        values, vectors = torch.linalg.eigh(matrices)
-        second = vectors[..., -2] * (values[..., -2:-1] > _FOLDED)
-        parts.append(torch.stack([vectors[..., -1], second]))
-    return torch.cat(parts, 1).movedim(-1, 1).contiguous()
+    held = abs2((vectors[1].conj() * low).sum(0)) * (second_value > _FOLDED)
+    return vectors if bool(held.sum() > _WORTH_A_SET * abs2(low).sum()) else None
 
 
 def _kernel_correlation(blocks: Sequence[Tensor], noise_std: Tensor, threshold: float) -> Tensor:
@@ -104,35 +96,3 @@ def _kernel_correlation(blocks: Sequence[Tensor], noise_std: Tensor, threshold: 
     products = torch.einsum("ra...,rb...->ab...", spectra, spectra.conj())
     correlation = torch.fft.fftshift(torch.fft.ifftn(products, dim=axes), axes)
     return correlation.movedim((0, 1), (-2, -1)) / math.prod(kernel)
-
-
-def _leading_vectors(correlation: Tensor, start: Tensor) -> Tensor:
-    """Power iteration on each pixel's matrix."""
-    parts, done = [], 0
-    for matrices in _matrices(correlation, tuple(start.shape[1:])):
-        v, done = start.movedim(0, -1)[done : done + len(matrices)], done + len(matrices)
-        for _ in range(_POWER_STEPS):
-            v = (matrices @ v[..., None])[..., 0]
-            v = ratio(v, torch.view_as_real(v).square().sum((-2, -1)).sqrt()[..., None])
-        parts.append(v)
-    return torch.cat(parts).movedim(-1, 0).contiguous()
-
-
-def _matrices(correlation: Tensor, shape: Shape) -> Iterator[Tensor]:
-    """Each pixel's coils × coils matrix, a few rows of the image at a time."""
-    first, *others = (
-        _waves(size, offsets, correlation)
-        for size, offsets in zip(shape, correlation.shape, strict=False)
-    )
-    rows = max(1, _NUMBERS_AT_ONCE // (correlation.shape[-1] ** 2 * math.prod(shape[1:])))
-    for waves in first.split(rows):
-        matrices = correlation
-        for axis, factors in enumerate([waves, *others]):
-            matrices = torch.tensordot(factors, matrices, ([1], [axis])).movedim(0, axis)
-        yield matrices.contiguous()
-
-
-def _waves(size: int, offsets: int, reference: Tensor) -> Tensor:
-    """exp(2πi·x·k/size) for every pixel x and offset k."""
-    x, k = (torch.arange(n, device=reference.device) - n // 2 for n in (size, offsets))
-    return (2j * torch.pi / size * torch.outer(x, k).to(reference.real.dtype)).exp()
