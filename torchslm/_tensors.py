@@ -86,6 +86,19 @@ def total(x: Tensor, ndim: int) -> Tensor:
     return flatten(x, ndim).sum(-1)
 
 
+def ranked(values: Tensor, place: Tensor | int) -> Tensor:
+    """The value that sorting the last axis would bring to `place`, which may differ between items.
+
+    Selecting it is several times faster than sorting, but on CUDA it is not deterministic.
+    """
+    if values.is_cpu and (isinstance(place, int) or place.numel() == 1):
+        return values.kthvalue(int(place) + 1).values
+    ordered = values.sort(-1).values
+    if isinstance(place, int):
+        return ordered[..., place]
+    return ordered.gather(-1, place[..., None])[..., 0]
+
+
 def per_item(x: Tensor, ndim: int) -> Tensor:
     """Append `ndim` axes, so that one number for each item broadcasts over the item."""
     return x.reshape((*x.shape, *(1,) * ndim))

@@ -7,7 +7,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchslm._tensors import abs2, per_item
+from torchslm._tensors import abs2, per_item, ranked
 from torchslm.mri.data.grids import grid_radius
 from torchslm.operators import Fourier
 
@@ -150,14 +150,8 @@ class Rows:
 
 
 def median(values: Tensor, count: Tensor | None = None) -> Tensor:
-    """The lower median along the last axis, or that of the `count` least values.
-
-    `Tensor.median` is not deterministic on CUDA.
-    """
-    ordered = values.sort(-1).values
-    if count is None:
-        return ordered[..., (values.shape[-1] - 1) // 2]
-    return ordered.gather(-1, ((count - 1) // 2)[..., None])[..., 0]
+    """The lower median along the last axis, or that of the `count` least values."""
+    return ranked(values, ((values.shape[-1] if count is None else count) - 1) // 2)
 
 
 def _run(flags: Tensor) -> slice:

@@ -7,7 +7,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchslm._tensors import abs2, add_all, flatten, like, per_item, ratio, safe_abs, total
+from torchslm._tensors import abs2, add_all, flatten, like, per_item, ranked, ratio, safe_abs, total
 from torchslm.mri.data.calibrated import Calibrated
 from torchslm.mri.metrics import foreground
 from torchslm.mri.priors.base import Guess
@@ -146,6 +146,5 @@ class ErrorModel:
 
 def _quantile(values: Tensor, inside: Tensor) -> Tensor:
     """The `_LEVEL` quantile of the values `inside`, along the last axis."""
-    ordered = values.where(inside, math.inf).sort(-1).values
-    place = (_LEVEL * (inside.sum(-1, keepdim=True) - 1).clamp_min(0)).long()
-    return ordered.gather(-1, place).squeeze(-1).nan_to_num(posinf=0)
+    place = (_LEVEL * (inside.sum(-1) - 1).clamp_min(0)).long()
+    return ranked(values.where(inside, math.inf), place).nan_to_num(posinf=0)
