@@ -195,3 +195,10 @@ def test_a_scaled_term_gives_the_variances_of_the_plain_one(operator, plain, fac
 
     found = variance(Term(operator, Laplace(8 / factor)))
     close(found, variance(Term(plain, Laplace(8.0))), 0.01)
+
+
+def test_a_subclass_does_not_inherit_its_parents_diagonal():
+    terms = [Term(Twice(SMALL), Gaussian(1.0))]
+    problem = Problem(SparseLinearModel(Identity(SMALL), terms, 1.0), randn(*SMALL))
+    values = Precision(problem, [torch.ones(SMALL, dtype=torch.float64)]).preconditioner.values
+    close(values, torch.full(SMALL, 1 + 2.0**2), 1e-6)

@@ -37,10 +37,18 @@ def test_maps_without_a_coil_axis_are_named():
         Coils(MAPS[0])
 
 
-@pytest.mark.parametrize("mask_shape", [(6,), (2, 1, 4, 6), (5, 4, 6)], ids=str)
+@pytest.mark.parametrize(
+    "mask_shape", [(), (6,), (4, 1), (5, 1, 6), (2, 1, 4, 6), (5, 4, 6)], ids=str
+)
 @pytest.mark.parametrize("axes", [(1, 2), (0, 1, 2)], ids=str)
-def test_products_taken_a_few_coils_at_a_time_are_the_same(monkeypatch, mask_shape, axes):
-    monkeypatch.setattr("torchslm.operators.coils.CACHED", 2 * 2 * 4 * 6)
+@pytest.mark.parametrize("cached", [8, 96], ids=["strips", "coils"])
+def test_products_taken_in_pieces_are_the_same(monkeypatch, mask_shape, axes, cached):
+    monkeypatch.setattr("torchslm.operators.pieces.CACHED", cached)
     maps, x = randn(5, 4, 6, dtype=torch.cdouble), randn(2, 4, 6, dtype=torch.cdouble, seed=1)
+    given = maps.requires_grad_(), x.requires_grad_()
     sense = Fourier(maps.shape, randn(*mask_shape, seed=2), axes=axes) @ Coils(maps)
-    close(prepared_normal(sense, x)(x), sense.adjoint(sense(x)))
+    found, expected = prepared_normal(sense, x)(x), sense.adjoint(sense(x))
+    close(found, expected)
+    gradients = (torch.autograd.grad(y.abs().sum(), given) for y in (found, expected))
+    for pair in zip(*gradients, strict=True):
+        close(*pair)

@@ -1,8 +1,10 @@
 import pytest
 import torch
 
-from tests.helpers import close, coil_kspace, line_mask, randn
+from tests.helpers import centred_fft, close, coil_kspace, coil_maps, line_mask, phantom, randn
 from torchslm import mri
+from torchslm.mri.calibration.preparation import calibrate
+from torchslm.mri.data.batch import Scans
 from torchslm.operators import pieces
 
 
@@ -19,11 +21,28 @@ def test_pieces_give_what_the_whole_gives(monkeypatch, shape):
     assert sizes == [40] * 10 + [20]
 
 
-def test_a_reconstruction_in_pieces_is_the_same(monkeypatch):
-    kspace, mask = coil_kspace(4, 40, 36).cdouble(), line_mask(36)
+def test_only_an_input_that_is_given_up_is_overwritten(monkeypatch):
+    monkeypatch.setattr(pieces, "CACHED", 40)
+    x = randn(7, 3, 4, 5, dtype=torch.cdouble)
+    own, expected = x.clone(), torch.fft.fft2(x)
+    assert pieces.in_pieces(torch.fft.fft2, 2, own, overwrite=True).data_ptr() == own.data_ptr()
+    close(own, expected)
+    close(pieces.in_pieces(torch.fft.fft2, 2, x), expected)
+    close(torch.fft.fft2(x), expected)
+
+
+@pytest.mark.parametrize("folds", [False, True])
+def test_a_reconstruction_in_pieces_is_the_same(monkeypatch, folds):
+    wide = coil_maps(8, 40, 56) * phantom(40, 72)[0][:, 8:-8]
+    images = wide[..., 6:-6].clone()
+    images[..., :6] += wide[..., -6:]
+    images[..., -6:] += wide[..., :6]
+    kspace = centred_fft(images) if folds else coil_kspace(4, 40, 44).cdouble()
+    kspace = kspace + 0.005 * randn(*kspace.shape, dtype=torch.cdouble, seed=1)
+    mask = line_mask(44) | mri.masks.low_pass(44, 15)
+    assert (calibrate(Scans.of(kspace, mask)[0]).second_maps is not None) == folds
     expected = mri.reconstruct(kspace, mask, prior="windows")
-    for module in ("pieces", "coils"):
-        monkeypatch.setattr(f"torchslm.operators.{module}.CACHED", 1000)
+    monkeypatch.setattr(pieces, "CACHED", 300)
     found = mri.reconstruct(kspace, mask, prior="windows")
     close(found.image, expected.image, 1e-6)
     close(found.std, expected.std, 1e-5)

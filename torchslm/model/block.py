@@ -45,12 +45,12 @@ class Block:
         parts = (part for part in operator.modules() if isinstance(part, LinearOperator))
         self.is_ours = all(map(is_ours, parts))
         self._probe = white_noise(space.shared(2), space.reference, seeded(0))
-        # Not a view of the probe as another type, which `torch.save` would refuse.
-        self._response = operator(self._probe).contiguous()
-        self.reference = self._response.new_zeros(())
-        self.components = 2 if self._response.is_complex() else 1
+        # It is not kept, since with coils it is as large as the data twice over.
+        response = operator(self._probe)
+        self.reference = response.new_zeros(())
+        self.components = 2 if response.is_complex() else 1
         # Rows that are not zero throughout.
-        self.live = (self._response != 0).any(0)
+        self.live = (response != 0).any(0)
 
     def adjoint(self, y: Tensor) -> Tensor:
         return self.space.project(self.operator.adjoint(y))
@@ -61,19 +61,23 @@ class Block:
             return self.uniform_normal(weight)(x)
         return self.adjoint(weight * self.operator(x))
 
-    def uniform_normal(self, weight: Tensor, prepared: bool = False) -> Map:
-        """`weighted_normal` for one weight for each item; `prepared` for many products in a row."""
-        space, operator = self.space, self.operator
-        normal = prepared_normal(operator, space.reference) if prepared else operator.normal
+    def uniform_normal(self, weight: Tensor) -> Map:
+        """`weighted_normal` for one weight for each item, prepared for many products in a row."""
+        space, normal = self.space, self._normal()
         factor = per_item(weight.reshape(batch_of(weight, self.ndim)), space.ndim)
 
         def apply(x: Tensor) -> Tensor:
-            product = space.project(normal(x))
+            product = normal(x)
             # An orthonormal operator returns x itself.
             is_x = product.untyped_storage() is x.untyped_storage()
             return factor * product if is_x else times(product, factor)
 
         return apply
+
+    def _normal(self) -> Map:
+        """BᵀB. It is not kept, since it may hold a graph, and could not be pickled."""
+        normal = prepared_normal(self.operator, self.space.reference)
+        return lambda x: self.space.project(normal(x))
 
     def is_uniform(self, weight: Tensor) -> bool:
         return all(size == 1 for size in weight.shape[weight.ndim - self.ndim :])
@@ -84,7 +88,7 @@ class Block:
 
     def diagonal(self, weight: Tensor) -> Tensor | None:
         """The diagonal of `weighted_normal`, if the operator can give it."""
-        return self.operator._normal_diagonal(weight * self.live)
+        return self.operator._normal_diagonal(weight * self.live) if self.is_ours else None
 
     @property
     def has_diagonal(self) -> bool:
@@ -113,16 +117,17 @@ class Block:
     @cached_property
     def gain(self) -> Tensor:
         """About the mean of the diagonal of BᵀB, for each item."""
-        energy = total(abs2(self._response), self.ndim).sum(0)
+        energy = total(abs2(self.operator(self._probe)), self.ndim).sum(0)
         return energy / abs2(self._probe).sum()
 
     @cached_property
     def is_identity(self) -> bool:
-        return self._response.shape == self._probe.shape and self._response.equal(self._probe)
+        is_square = self.operator.in_shape == self.operator.out_shape
+        return is_square and self.operator(self._probe).equal(self._probe)
 
     @cached_property
     def has_orthonormal_columns(self) -> bool:
-        return self._close(self.space.project(self.operator.normal(self._probe)), self._probe)
+        return self._close(self._normal()(self._probe), self._probe)
 
     @cached_property
     def has_orthonormal_rows(self) -> bool:
@@ -184,6 +189,6 @@ class Block:
 
     def _demodulated_normal(self, x: Tensor) -> Tensor:
         if self.phase is None:
-            return self.space.project(self.operator.normal(x))
+            return self._normal()(x)
         phase = like(self.phase, x)
-        return phase * self.operator.normal(phase.conj() * x)
+        return phase * self._normal()(phase.conj() * x)

@@ -5,7 +5,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchslm._tensors import Map, abs2, add_all, inner, seeded, sign_noise, total
+from torchslm._tensors import Map, abs2, add_all, inner, seeded, sign_noise, times, total
 from torchslm.linalg.cg import Solution, conjugate_gradients
 from torchslm.model.preconditioner import Preconditioner
 from torchslm.model.problem import Problem
@@ -47,7 +47,7 @@ class Precision:
         data = self.problem.likelihood
         if data is None or not data.block.is_uniform(data.weight):
             return self
-        normal = data.block.uniform_normal(data.weight, prepared=True)
+        normal = data.block.uniform_normal(data.weight)
         return lambda x: self._with_others(normal(x), x)
 
     def _add_fused(self, index: int, x: Tensor, out: Tensor) -> bool:
@@ -149,9 +149,11 @@ class Precision:
         parts = []
         for block, weight, e in zip(self.problem.blocks, self.row_weights, noise, strict=True):
             root = weight.sqrt().to(e.dtype)
-            parts.append(
-                block.adjoint(root * (e if start is None else e - root * block.operator(start)))
-            )
+            if start is None:
+                parts.append(block.adjoint(root * e))
+            else:
+                rest = torch.addcmul(e, root, block.operator(start), value=-1)
+                parts.append(block.adjoint(times(rest, root)))
         return add_all(parts)
 
 

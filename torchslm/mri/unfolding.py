@@ -3,13 +3,12 @@
 import torch
 from torch import Tensor
 
-from torchslm._tensors import abs2, add_all, as_complex, ratio
+from torchslm._tensors import abs2, as_complex, ratio
 from torchslm.mri.calibration.phase import unit
 from torchslm.mri.data.calibrated import Calibrated
 from torchslm.mri.priors.consistency import Consistency
 from torchslm.mri.smoothing import blur
-from torchslm.operators.coils import ThroughCoils
-from torchslm.operators.shortcuts import prepared_normal
+from torchslm.operators.through_coils import ThroughCoils
 
 # Corrections to the maps are smooth over this share of the field of view.
 _SMOOTHNESS = 0.05
@@ -32,10 +31,9 @@ class Unfolding(Consistency):
         self._corrects, self._shared, self._coil_axis = correct, shared, -scan.ndim - 1
         self._coupled = (-scan.ndim - 2, *(-scan.ndim - 1,) * shared, *self._axes)
         transform = scan.transform(scan.sampling)
-        self._through = prepared_normal(transform, scan.kspace)
-        self._is_apart = transform._passes_through(self._coil_axis)
+        self._through = _ThroughSets(self._maps, self._coil_axis, transform, scan.kspace)
         self._coil_images = transform.adjoint(scan.y) / self.scale.unsqueeze(self._coil_axis)
-        self._take_up_maps()
+        self._back = self._through.combined(self._coil_images)
         self.start = torch.cat([self.start[None], self._back[1:]])
         self.imaginary_share = torch.stack([share, torch.ones_like(share)][: len(sets)])
         self._guess = self.start
@@ -45,9 +43,7 @@ class Unfolding(Consistency):
         return super().__call__(guess, doubt, steps)
 
     def _normal(self, x: Tensor) -> Tensor:
-        if len(x) == 1:
-            return self._each_set(x)
-        return self._each_set.combined(self._through(_expanded(self._maps, x, self._coil_axis)))
+        return self._through(x)
 
     @property
     def first_maps(self) -> Tensor:
@@ -65,7 +61,7 @@ class Unfolding(Consistency):
         power = blur(abs2(self._guess[1]), 1.0, self.ndim)
         second = second * ratio(power, power + self.noise_std.square()).clamp(0, 1)
         size, turn = (abs2(first) + abs2(second)).sqrt(), unit(first)
-        coils = _expanded(self._maps, torch.stack([first, second]), axis)
+        coils = self._through.expanded(self._maps, torch.stack([first, second]))
         mixed = coils * turn.conj().unsqueeze(axis)
         length = abs2(mixed).sum(axis, keepdim=True).sqrt()
         return ratio(mixed, length).where(length > 0, self._maps[0]), size * turn
@@ -76,26 +72,25 @@ class Unfolding(Consistency):
         power = blur(abs2(image), width, self.ndim) + (doubt.square() + _FAINT)
         rate = as_complex(_RATE / (power.sum(0, keepdim=True) if self._shared else power))
         conjugate, even = image.conj().resolve_conj().unsqueeze(axis), self._evening(1.0)
-        count, energies = self._each_set.at_once(guess), []
-        pieces = (each.split(count, axis) for each in (self._maps, self._coil_images))
+        through, energy = self._through, torch.zeros_like(self._maps[0].real.select(axis, 0))
+        pieces = (x.split(through.at_once(guess), axis) for x in (self._maps, self._coil_images))
         for maps, measured in zip(*pieces, strict=True):
-            residual = measured - self._through(_expanded(maps, guess, axis))
-            pull = even(residual.movedim(axis, 0)).movedim(0, axis) * conjugate
+            residual = measured - through.middle(through.expanded(maps, guess))
+            pull = even(residual.movedim(axis, 0)).movedim(0, axis).mul_(conjugate)
             pull = pull.sum(0, keepdim=True) if self._shared else pull
             maps[0].addcmul_(blur(pull, width, self.ndim), rate.unsqueeze(axis))
-            energies.append(abs2(maps[0]).sum(axis))
-        length = add_all(energies).sqrt()
+            energy += abs2(maps[0]).sum(axis)
+        length = energy.sqrt()
         self._maps[0].mul_(as_complex(ratio(torch.ones_like(length), length)).unsqueeze(axis))
-        self._take_up_maps()
+        through.take_up()
+        self._back = through.combined(self._coil_images)
         return torch.cat([guess[:1] * length, guess[1:]])
 
-    def _take_up_maps(self) -> None:
-        self._each_set = ThroughCoils(self._maps, self._coil_axis, self._through, self._is_apart)
-        self._back = self._each_set.combined(self._coil_images)
 
+class _ThroughSets(ThroughCoils):
+    """The first axis of maps and images counts one or two sets, which the coils see together."""
 
-def _expanded(maps: Tensor, images: Tensor, axis: int) -> Tensor:
-    """The coils' images, along `axis`, from one image for each set of `maps`."""
-    images = images.unsqueeze(axis)
-    coils = maps[0] * images[0]
-    return coils if len(images) == 1 else coils.addcmul_(maps[1], images[1])
+    def expanded(self, maps: Tensor, x: Tensor) -> Tensor:
+        images = x.unsqueeze(self.axis)
+        coils = maps[0] * images[0]
+        return coils if len(images) == 1 else coils.addcmul_(maps[1], images[1])

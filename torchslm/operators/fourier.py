@@ -49,7 +49,8 @@ class Fourier(LinearOperator):
         self._check_output(y)
         if self.mask is not None:
             y = y * like(self.mask, y).conj()
-        return in_pieces(partial(self._centred, torch.fft.ifftn), -min(self.axes), y)
+        inverse = partial(self._centred, torch.fft.ifftn)
+        return in_pieces(inverse, -min(self.axes), y, overwrite=self.mask is not None)
 
     def _centred(self, transform: Callable[..., Tensor], x: Tensor) -> Tensor:
         y = transform(torch.fft.ifftshift(x, self.axes), dim=self.axes, norm="ortho")
@@ -78,7 +79,7 @@ class Fourier(LinearOperator):
         return product
 
     def _passes_through(self, axis: int) -> bool:
-        return axis not in self.axes and is_constant(self.mask, axis)
+        return is_constant(self.mask, axis)
 
     def _masked(self, mask: Tensor) -> LinearOperator:
         mask = mask if self.mask is None else mask.to(self.mask.device) * self.mask

@@ -46,7 +46,7 @@ class Shortcuts(Module):
         return lambda x: self.adjoint(middle(self(x)))
 
     def _passes_through(self, axis: int) -> bool:
-        """Whether `_prepared_normal` does the same at each index of the input's first axis, `axis`.
+        """Whether `_prepared_normal` does the same at each index of the input's `axis`.
 
         It must then also take inputs with fewer entries there.
         """

@@ -106,6 +106,8 @@ class Calibrated(Scan):
 
 def stack_coils(parts: Sequence[Tensor], batch: Shape) -> Tensor:
     """Stack tensors whose first axis is the coils. Those with fewer get coils that see nothing."""
+    if len(parts) == 1:
+        return parts[0].reshape(*batch, *parts[0].shape).contiguous()
     if len(set(map(len, parts))) == 1:
         return torch.stack(list(parts)).reshape(*batch, *parts[0].shape)
     stacked = parts[0].new_zeros(len(parts), max(map(len, parts)), *parts[0].shape[1:])
