@@ -9,6 +9,7 @@ import torch
 from torchslm._autocast import full_precision
 from torchslm._checkpoints import Checkpoints
 from torchslm._checks import count
+from torchslm._heap import reusing_memory
 from torchslm._processes import Processes
 from torchslm.callbacks import Callback
 from torchslm.mri.data.batch import Scans
@@ -109,4 +110,5 @@ def reconstruct(
     if frames:
         solve = pipeline.solve_jointly if joint else pipeline.solve_frames
     processes = Processes.of(distributed, scans.kspace.device)
-    return solve_all(scans, solve, processes, kept, callbacks, uncertainty)
+    with reusing_memory(scans.reused_bytes):
+        return solve_all(scans, solve, processes, kept, callbacks, uncertainty)

@@ -33,6 +33,7 @@ _BATCH_SIZES = {"cpu": 2**16, "other": 2**25}
 # A solve's peak, in real numbers for each pixel: its own, and those of each coil.
 _PER_PIXEL, _PER_COIL = 240, 110
 _SHARE_OF_MEMORY = 0.5
+_WORTH_REUSING = 2**28
 
 
 @dataclass(frozen=True)
@@ -165,10 +166,27 @@ class Scans:
         """How many images are solved together, which is as many as the device's memory allows."""
         device, pixels = self.kspace.device, math.prod(self.shape)
         most = _BATCH_SIZES.get(device.type, _BATCH_SIZES["other"]) // (self.coils * pixels)
-        each = pixels * (_PER_PIXEL + _PER_COIL * self.coils) * self.kspace.real.element_size()
-        size = max(1, min(most, int(_SHARE_OF_MEMORY * device_bytes(device) / each)))
+        size = max(1, min(most, self._allowed_bytes // self._peak_bytes))
         # Each slice of a trajectory has its own correction for delays.
         return size if self.trajectory is None else 1
+
+    @property
+    def reused_bytes(self) -> int:
+        """How much freed memory a CPU should keep through the solves. Small jobs gain nothing."""
+        if not self.kspace.is_cpu or len(self) * self._peak_bytes < _WORTH_REUSING:
+            return 0
+        together = self.batch[-1] if self.frames else self.at_once
+        return min(2 * together * self._peak_bytes, self._allowed_bytes)
+
+    @property
+    def _peak_bytes(self) -> int:
+        """Of one image's solve."""
+        numbers = math.prod(self.shape) * (_PER_PIXEL + _PER_COIL * self.coils)
+        return numbers * self.kspace.real.element_size()
+
+    @property
+    def _allowed_bytes(self) -> int:
+        return int(_SHARE_OF_MEMORY * device_bytes(self.kspace.device))
 
     def batches(self, indices: Sequence[int]) -> Iterator[Sequence[int]]:
         """`indices`, as many at a time as are solved together, or the frames of one slice."""
