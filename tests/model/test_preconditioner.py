@@ -202,3 +202,18 @@ def test_a_subclass_does_not_inherit_its_parents_diagonal():
     problem = Problem(SparseLinearModel(Identity(SMALL), terms, 1.0), randn(*SMALL))
     values = Precision(problem, [torch.ones(SMALL, dtype=torch.float64)]).preconditioner.values
     close(values, torch.full(SMALL, 1 + 2.0**2), 1e-6)
+
+
+@pytest.mark.parametrize("parent", [Diagonal, Matrix])
+def test_a_subclass_with_its_parents_map_keeps_the_diagonal(parent):
+    class Watched(parent):
+        def forward(self, x):
+            return super().forward(x)
+
+    def diagonal(kind):
+        operator = kind(values if parent is Matrix else values[0])
+        model = SparseLinearModel(Identity(12), [Term(operator, Gaussian(1.0))], 1.0)
+        return Problem(model, values[:3]).sites[0].block.diagonal(torch.ones(()))
+
+    values = randn(5, 12, dtype=torch.cdouble)
+    close(diagonal(Watched), diagonal(parent))

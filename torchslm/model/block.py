@@ -88,7 +88,21 @@ class Block:
 
     def diagonal(self, weight: Tensor) -> Tensor | None:
         """The diagonal of `weighted_normal`, if the operator can give it."""
-        return self.operator._normal_diagonal(weight * self.live) if self.is_ours else None
+        found = self.operator._normal_diagonal(weight * self.live)
+        return found if found is None or self.is_ours or self._inherits_diagonal else None
+
+    @cached_property
+    def _inherits_diagonal(self) -> bool:
+        """Whether an impulse confirms the largest entry that a subclass's parent claims."""
+        space, weight = self.space, like(self.live, self.reference)
+        claimed = self.operator._normal_diagonal(weight)
+        assert claimed is not None
+        claimed = flatten(claimed + space.zeros().real, space.ndim)
+        largest, place = claimed.max(-1, keepdim=True)
+        impulse = torch.arange(claimed.shape[-1], device=place.device) == place
+        impulse = impulse.unflatten(-1, space.shape).to(space.reference.dtype)
+        measured = total(abs2(self.operator(impulse)), self.ndim)
+        return torch.allclose(measured, largest[..., 0], rtol=0.01, atol=0)
 
     @property
     def has_diagonal(self) -> bool:
