@@ -11,6 +11,9 @@ import torch
 from torchslm import _heap
 from torchslm.mri.data.batch import Scans
 
+NEEDS_A_GAP = pytest.mark.skipif(
+    platform.libc_ver()[0] != "glibc" or _heap.is_managed(), reason="the heap is left as it is"
+)
 SCRIPT = """
 import json, resource, torch
 from torchslm._heap import reusing_memory
@@ -36,12 +39,24 @@ except KeyError:
 """
 
 
-@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="only glibc's heap is prepared")
+@NEEDS_A_GAP
 def test_freed_memory_is_reused_inside_and_returned_after_even_by_an_error():
     output = subprocess.run([sys.executable, "-c", SCRIPT], capture_output=True, check=True).stdout
     plain, inside, megabytes = json.loads(output)
     assert inside < plain / 2
     assert megabytes < 16
+
+
+@NEEDS_A_GAP
+@pytest.mark.parametrize(
+    ("name", "value"), [("MALLOC_PERTURB_", "165"), ("GLIBC_TUNABLES", "glibc.malloc.hugetlb=1")]
+)
+def test_an_allocator_that_the_user_tuned_is_left_alone(monkeypatch, name, value):
+    asked = []
+    monkeypatch.setattr(_heap, "_blocks", lambda *arguments: asked.append(arguments) or [])
+    monkeypatch.setenv(name, value)
+    with _heap.reusing_memory(2**30):
+        assert not asked
 
 
 def test_other_systems_run_as_they_are(monkeypatch):

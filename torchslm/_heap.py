@@ -3,10 +3,11 @@
 glibc hands every large block back to the operating system, which clears it page by page when it is
 asked for again. At millions of pixels that takes as long as the arithmetic. But glibc looks in its
 heap's gaps first, and never returns a gap that lies below a block in use. So a solve makes one wide
-gap beforehand. Its pages cost nothing until they are written to, and no setting of glibc changes.
+gap beforehand. Most of its pages stay untouched until needed, and no setting of glibc changes.
 """
 
 import ctypes
+import os
 import platform
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -20,7 +21,7 @@ _BLOCK = 2**24
 def reusing_memory(size: int) -> Iterator[None]:
     """Inside, the main thread keeps up to `size` freed bytes for reuse. They are returned after."""
     libc = _glibc()
-    if libc is None or size < 2 * _BLOCK or _has_address_limit():
+    if libc is None or size < 2 * _BLOCK or is_managed():
         yield
         return
     # Once it has seen a block freed, glibc takes smaller ones from its heap.
@@ -42,8 +43,11 @@ def _blocks(libc: ctypes.CDLL, size: int, each: int) -> list[int]:
     return sorted(filter(None, (libc.malloc(each) for _ in range(size // each))))
 
 
-def _has_address_limit() -> bool:
-    """Under ``ulimit -v``, untouched pages count too, and other threads may need them."""
+def is_managed() -> bool:
+    """Whether the user has tuned glibc's allocator, or limited the address space."""
+    tuned = "glibc.malloc" in os.environ.get("GLIBC_TUNABLES", "")
+    if tuned or any(name.startswith("MALLOC_") and name.endswith("_") for name in os.environ):
+        return True
     resource = import_module("resource")
     limits = (resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA))
     return any(limit != resource.RLIM_INFINITY for limit in limits)
