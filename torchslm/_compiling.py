@@ -23,7 +23,8 @@ def compiled(*, backend: str | Callable[..., Any] = "inductor") -> AbstractConte
     MRI priors and their U-Net. Each is one whole graph, and fusing it saves launches on a GPU.
     Results change only by rounding. The first solve of each shape waits for the compiler, so this
     pays over many solves. Under `torch.utils.checkpoint` the steps stay uncompiled. A backward
-    pass with ``retain_graph`` must be inside the block too.
+    pass with ``retain_graph`` must be inside the block too. Where a CPU kernel applies, it runs
+    in place of the compiled step.
 
     Args:
         backend: as for `torch.compile`.
