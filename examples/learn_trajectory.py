@@ -21,7 +21,7 @@ def bent(spokes: Tensor, bends: Tensor) -> Tensor:
 
 def main(argv: Sequence[str] | None = None) -> dict[str, float]:
     arguments = parse(__doc__, argv)
-    size, count, steps = (20, 4, 4) if arguments.small else (64, 10, 80)
+    size, count, steps = (20, 4, 8) if arguments.small else (64, 10, 80)
     seen, unseen = (mri.to_image(heads(size, n, n)).to(arguments.device) for n in (16, 4))
     spokes = mri.trajectories.radial(size, count).to(arguments.device)
     layer = nn.Reconstruction("windows").to(arguments.device).requires_grad_(False)
