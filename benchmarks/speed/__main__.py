@@ -15,6 +15,7 @@ from benchmarks.speed import (
     dispatches,
     growth,
     headline,
+    held_out,
     peers,
     samplers,
     trajectories,
@@ -23,7 +24,17 @@ from torchslm.operators import native
 
 SECTIONS = {
     m.__name__.rpartition(".")[2]: m
-    for m in (headline, trajectories, command, peers, samplers, growth, dispatches, compiling)
+    for m in (
+        headline,
+        held_out,
+        trajectories,
+        command,
+        peers,
+        samplers,
+        growth,
+        dispatches,
+        compiling,
+    )
 }
 
 
