@@ -111,6 +111,14 @@ def coil_kspace(coils=4, height=40, width=36, noise_std=0.01, seed=0):
     return (clean + noise_std * 2**0.5 * randn(*clean.shape, dtype=clean.dtype, seed=seed)).cfloat()
 
 
+def folded(images, columns):
+    """In a field of view that lacks `columns` on each side, which wrap round into it."""
+    inside = images[..., columns:-columns].clone()
+    inside[..., :columns] += images[..., -columns:]
+    inside[..., -columns:] += images[..., :columns]
+    return inside
+
+
 def gradcheck(function, value):
     """On one random direction, and one random sum of the outputs, to keep the solves few."""
     direction = randn(*value.shape, dtype=value.dtype, seed=7)

@@ -20,8 +20,8 @@ _BLOCK = 2**24
 @contextmanager
 def reusing_memory(size: int) -> Iterator[None]:
     """Inside, the main thread keeps up to `size` freed bytes for reuse. They are returned after."""
-    libc = _glibc()
-    if libc is None or size < 2 * _BLOCK or is_managed():
+    libc = _glibc() if size >= 2 * _BLOCK else None
+    if libc is None or is_managed():
         yield
         return
     # Once it has seen a block freed, glibc takes smaller ones from its heap.

@@ -89,7 +89,8 @@ def total(x: Tensor, ndim: int) -> Tensor:
 def ranked(values: Tensor, place: Tensor | int) -> Tensor:
     """The value that sorting the last axis would bring to `place`, which may differ between items.
 
-    Selecting it is several times faster than sorting, but on CUDA it is not deterministic.
+    A CPU selects it, which is several times faster. Other devices sort: reading `place` would
+    stall them, and `Tensor.median` is not deterministic on CUDA.
     """
     if values.is_cpu and (isinstance(place, int) or place.numel() == 1):
         return values.kthvalue(int(place) + 1).values

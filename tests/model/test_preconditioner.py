@@ -197,7 +197,7 @@ def test_a_scaled_term_gives_the_variances_of_the_plain_one(operator, plain, fac
     close(found, variance(Term(plain, Laplace(8.0))), 0.01)
 
 
-def test_a_subclass_does_not_inherit_its_parents_diagonal():
+def test_a_subclass_that_rescales_does_not_inherit_its_parents_diagonal():
     terms = [Term(Twice(SMALL), Gaussian(1.0))]
     problem = Problem(SparseLinearModel(Identity(SMALL), terms, 1.0), randn(*SMALL))
     values = Precision(problem, [torch.ones(SMALL, dtype=torch.float64)]).preconditioner.values

@@ -8,6 +8,7 @@ import pytest
 import torch
 
 from benchmarks import bart
+from tests.helpers import folded
 from torchslm import mri
 from torchslm.io import read_array
 from torchslm.mri.calibration.noise import estimate_noise
@@ -93,10 +94,7 @@ def test_coverage_with_coils_under_a_mask_with_no_outer_lines(read, lines):
 @needs_bart
 def test_a_real_head_that_folds_over(read):
     images = mri.to_image(read("brain_16coil.npy").mT)[::2, 16:112]
-    folded = images.mT[..., 12:84].clone()
-    folded[..., :12] += images.mT[..., 84:]
-    folded[..., -12:] += images.mT[..., :12]
-    kspace = mri.to_kspace(folded)
+    kspace = mri.to_kspace(folded(images.mT, 12))
     mask = mri.masks.low_pass(72, 20) | (torch.arange(72) % 2 == 0)
     errors = []
     for sets in (1, 2):

@@ -3,7 +3,16 @@
 import pytest
 import torch
 
-from tests.helpers import centred_fft, close, coil_kspace, coil_maps, noisy_kspace, phantom, randn
+from tests.helpers import (
+    centred_fft,
+    close,
+    coil_kspace,
+    coil_maps,
+    folded,
+    noisy_kspace,
+    phantom,
+    randn,
+)
 from torchslm import mri
 from torchslm.mri.calibration.preparation import calibrate
 from torchslm.mri.data.batch import Scans
@@ -88,9 +97,7 @@ def test_a_noisy_coil_is_found_on_a_trajectory_and_a_clean_scan_is_left_alone():
 
 def test_an_object_that_folds_over_leaves_no_ghost():
     wide = coil_maps(8, 64, 80) * torch.nn.functional.pad(phantom(64, 104, C)[0], (-12, -12))
-    images = wide[..., 10:70].clone()
-    images[..., :10] += wide[..., 70:]
-    images[..., -10:] += wide[..., :10]
+    images = folded(wide, 10)
     kspace = centred_fft(images).to(C) + 0.005 * noise(8, 64, 60)
     mask = mri.masks.low_pass(60, 20) | (torch.arange(60) % 2 == 0)
     result = solve(kspace, mask)

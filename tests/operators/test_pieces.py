@@ -1,7 +1,16 @@
 import pytest
 import torch
 
-from tests.helpers import centred_fft, close, coil_kspace, coil_maps, line_mask, phantom, randn
+from tests.helpers import (
+    centred_fft,
+    close,
+    coil_kspace,
+    coil_maps,
+    folded,
+    line_mask,
+    phantom,
+    randn,
+)
 from torchslm import mri
 from torchslm.mri.calibration.preparation import calibrate
 from torchslm.mri.data.batch import Scans
@@ -34,10 +43,7 @@ def test_only_an_input_that_is_given_up_is_overwritten(monkeypatch):
 @pytest.mark.parametrize("folds", [False, True])
 def test_a_reconstruction_in_pieces_is_the_same(monkeypatch, folds):
     wide = coil_maps(8, 40, 56) * phantom(40, 72)[0][:, 8:-8]
-    images = wide[..., 6:-6].clone()
-    images[..., :6] += wide[..., -6:]
-    images[..., -6:] += wide[..., :6]
-    kspace = centred_fft(images) if folds else coil_kspace(4, 40, 44).cdouble()
+    kspace = centred_fft(folded(wide, 6)) if folds else coil_kspace(4, 40, 44).cdouble()
     kspace = kspace + 0.005 * randn(*kspace.shape, dtype=torch.cdouble, seed=1)
     mask = line_mask(44) | mri.masks.low_pass(44, 15)
     assert (calibrate(Scans.of(kspace, mask)[0]).second_maps is not None) == folds

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 from torch.utils.tensorboard import SummaryWriter
 
-from torchslm._tensors import as_float, like
+from torchslm._tensors import as_float, like, ranked
 from torchslm.callbacks import Callback, Iteration, Round, Step
 from torchslm.mri.smoothing import smooth
 
@@ -142,7 +142,7 @@ class TensorBoard(Callback):
         for name, x in (pictures or {}).items():
             x = x.reshape(-1, *x.shape[-2:])
             # A few bright pixels must not leave the rest dark.
-            top = x.flatten(1).sort(1).values[:, int(0.995 * (x[0].numel() - 1))]
+            top = ranked(x.flatten(1), int(0.995 * (x[0].numel() - 1)))
             self._image(f"{section}/{name}", x.minimum(top[:, None, None]), step)
         if pictures:
             self._writer.flush()

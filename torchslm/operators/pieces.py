@@ -7,10 +7,9 @@ from the operating system each time, which can cost more than the arithmetic on 
 import math
 from collections.abc import Callable
 
-import torch
 from torch import Tensor
 
-from torchslm.operators.tracing import is_eager
+from torchslm.operators.tracing import builds_graph, is_eager
 
 # A CPU is fastest on so many elements at a time.
 CACHED = 160_000
@@ -26,7 +25,7 @@ def in_pieces(
     item = x.shape[x.ndim - ndim :]
     if not (x.is_cpu and is_eager(x) and x.numel() > 2 * max(CACHED, math.prod(item))):
         return function(x, *others)
-    if torch.is_grad_enabled() and any(each.requires_grad for each in (x, *others)):
+    if builds_graph(x, *others):
         return function(x, *others)
     batch, count = x.shape[: x.ndim - ndim], max(1, CACHED // math.prod(item))
     others = tuple(each.reshape((1,) * (x.ndim - each.ndim) + each.shape) for each in others)

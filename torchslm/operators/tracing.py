@@ -21,6 +21,11 @@ def is_eager(x: Tensor) -> bool:
     return not (torch.compiler.is_compiling() or is_traced() or is_transformed(x))
 
 
+def builds_graph(*tensors: Tensor) -> bool:
+    """Whether autograd records an operation on these."""
+    return torch.is_grad_enabled() and any(x.requires_grad for x in tensors)
+
+
 def is_traced() -> bool:
     """Whether `torch.jit.trace` or `make_fx` is recording, as for `torch.export` or `linearize`."""
     return not torch.compiler.is_dynamo_compiling() and (

@@ -5,7 +5,7 @@ import warnings
 import torch
 from torch import Tensor
 
-from torchslm._tensors import abs2, ratio
+from torchslm._tensors import abs2, ranked, ratio
 from torchslm.mri.calibration.phase import unit
 from torchslm.mri.data.batch import Scans
 from torchslm.mri.data.scan import Scan
@@ -61,7 +61,7 @@ def _contradiction(scan: Scan, size: Tensor, own: Tensor, maps: Tensor) -> str:
         else (size - own.abs()) ** 2
     )
     local = blur(local - 4 * scan.coils, 1.5, scan.ndim).clamp_min(0).sqrt()
-    bright = own.abs().flatten().sort().values[int(0.99 * (own.numel() - 1))]
+    bright = ranked(own.abs().flatten(), int(0.99 * (own.numel() - 1)))
     place = tuple(map(int, torch.unravel_index(local.argmax(), scan.shape)))
     if share > _OVERALL:
         return (

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchslm.operators import native
+from torchslm.operators.tracing import builds_graph
 
 
 class _Task(IntEnum):
@@ -17,8 +18,7 @@ class _Task(IntEnum):
 
 def suits(x: Tensor, *squares: Tensor) -> bool:
     """Whether the kernels can shrink `x` under these squared thresholds."""
-    has_graph = torch.is_grad_enabled() and any(each.requires_grad for each in (x, *squares))
-    return x.is_complex() and not has_graph and native.suits(x, (-2, -1))
+    return x.is_complex() and not builds_graph(x, *squares) and native.suits(x, (-2, -1))
 
 
 def edges(x: Tensor, square: Tensor, of_magnitude: bool) -> Tensor:
