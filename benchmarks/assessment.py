@@ -12,7 +12,7 @@ from scipy.ndimage import gaussian_filter
 from torch import Tensor
 
 from benchmarks import bart, cases, scans
-from benchmarks.accuracy import coverage
+from benchmarks.coverage import coverage
 from examples import fastmri_unet
 from torchslm import mri
 from torchslm.mri.training.chance import Chance

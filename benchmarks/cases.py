@@ -32,7 +32,7 @@ class Case:
 
 
 def real_scans(part: str) -> dict[str, Tensor]:
-    """No scan is in both parts. Defaults may be chosen on "tune" alone."""
+    """No person or animal is in both parts. Defaults may be chosen on "tune" alone."""
     if part == "tune":
         chest = mri.to_kspace(scans.read("chest_echoes_a.npy")).mT
         found = {
@@ -42,6 +42,10 @@ def real_scans(part: str) -> dict[str, Tensor]:
             "chest A, last echo": chest[-1],
             "ball, 16 coils": scans.read("ball_16coil.npy"),
             "phantom, 2 coils": scans.read("phantom_2coil.npy"),
+            "head, filtered, 4 coils": scans.read("brain_mprage_4coil.npy"),
+            "head, noisy": scans.read("brain_measured_twice.npy")[0],
+            "pelvis": scans.read("pelvis.npy"),
+            "rodent": scans.read("rodent_head.npy"),
         }
     else:
         chest = mri.to_kspace(scans.read("chest_echoes_b.npy")).mT
@@ -54,6 +58,12 @@ def real_scans(part: str) -> dict[str, Tensor]:
             "chest B, last echo": chest[-1],
             "phantom, 1 coil": scans.read("phantom_1coil.npy"),
             "phantom, 8 coils": chopped * (-1) ** torch.arange(chopped.shape[1])[:, None],
+            "eye, 3 coils": scans.read("eye_3coil.npy"),
+            "head, low field, T1": scans.read("lowfield_brain_t1.npy"),
+            "head, low field, T2": scans.read("lowfield_brain_t2.npy"),
+            "head, sagittal T1": scans.read("head_sagittal_t1.npy"),
+            "liver": scans.read("liver.npy"),
+            "wrist": scans.read("wrist.npy"),
         }
     return {name: k.cfloat().reshape(-1, *k.shape[-2:]).contiguous() for name, k in found.items()}
 

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from benchmarks import cases, scans
-from benchmarks.accuracy import Columns, Row, coverage, print_table, tissue
+from benchmarks.coverage import coverage, tissue
+from benchmarks.tables import Columns, Row, print_table
 from torchslm import mri
 
 COLUMNS: Columns = {

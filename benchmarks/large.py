@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn.functional import interpolate
 
 from benchmarks import scans
-from benchmarks.accuracy import coverage
+from benchmarks.coverage import coverage
 from torchslm import mri
 
 

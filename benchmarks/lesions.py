@@ -9,7 +9,7 @@ from scipy.ndimage import binary_erosion
 from torch import Tensor
 
 from benchmarks import cases, scans
-from benchmarks.accuracy import tissue
+from benchmarks.coverage import tissue
 from torchslm import mri
 
 PATTERNS = ("variable density 4×", "random 4×", "random 8×")

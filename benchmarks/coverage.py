@@ -1,0 +1,96 @@
+"""How often 90% intervals hold the full scan's value, for pixels and for the means of discs."""
+
+import warnings
+from argparse import ArgumentParser
+from statistics import geometric_mean, mean
+
+import torch
+from scipy.signal import fftconvolve
+from torch import Tensor
+
+from benchmarks import cases
+from benchmarks.tables import Columns, Row, grouped, print_table
+from torchslm import mri
+
+RADII, DRAWS = (2, 5, 12), 64
+_REACH = 1.645
+_KINDS = ["pixels", *(f"radius {radius}" for radius in RADII)]
+COVERAGE: Columns = {
+    f"{kind}: {name}": (".1f", kind + suffix, pool)
+    for kind in _KINDS
+    for name, suffix, pool in (("mean", "", mean), ("miss", " miss", mean), ("lowest", "", min))
+}
+PIXELS: Columns = {
+    "error": (".4f", "error", mean),
+    "50%": (".0f", "0.5", mean),
+    "99%": (".1f", "0.99", mean),
+    "interval score": (".4f", "score", geometric_mean),
+    "over the best constant width's": (".3f", "relative score", geometric_mean),
+    "worst": (".2f", "relative score", max),
+    "std over the draws' spread": (".2f", "std over spread", mean),
+}
+
+
+def tissue(truth: Tensor) -> Tensor:
+    return truth > 0.15 * truth.quantile(0.99)
+
+
+def coverage(result: mri.Reconstruction, truth: Tensor, level: float = 0.9) -> float:
+    """The percentage of the tissue's pixels that lie in their interval."""
+    low, high = result.interval(level)
+    return 100 * float(((low <= truth) & (truth <= high))[tissue(truth)].float().mean())
+
+
+def interval_score(low: Tensor, high: Tensor, truth: Tensor) -> float:
+    """The width of 90% intervals plus 20 times any miss, over the tissue's mean. Lower is better."""
+    score = high - low + 20 * ((low - truth).relu() + (truth - high).relu())
+    return float(score[tissue(truth)].mean() / truth[tissue(truth)].mean())
+
+
+def disc_means(images: Tensor, radius: int) -> Tensor:
+    """The mean over a disc round each pixel that is at least `radius` from the border."""
+    steps = torch.arange(-radius, radius + 1.0)
+    disc = (steps[:, None].hypot(steps) <= radius).double()
+    disc = disc.reshape(*(1,) * (images.ndim - 2), *disc.shape) / disc.sum()
+    return torch.from_numpy(fftconvolve(images.double(), disc, "valid", axes=(-2, -1)))
+
+
+def disc_coverage(draws: Tensor, truth: Tensor, radius: int) -> float:
+    """The percentage of covered discs, among all that are at least nine tenths tissue."""
+    means = disc_means(draws, radius)
+    covered = (disc_means(truth, radius) - means.mean(0)).abs() <= _REACH * means.std(0)
+    return 100 * float(covered[disc_means(tissue(truth), radius) > 0.9].float().mean())
+
+
+def measure(result: mri.Reconstruction, truth: Tensor) -> Row:
+    image, draws, inside = result.image.abs(), result.sample(DRAWS).abs(), tissue(truth)
+    row = {"pixels": coverage(result, truth)}
+    row |= {f"radius {radius}": disc_coverage(draws, truth, radius) for radius in RADII}
+    row |= {f"{kind} miss": abs(row[kind] - 90) for kind in _KINDS}
+    row |= {str(level): coverage(result, truth, level) for level in (0.5, 0.99)}
+    # No constant width scores better than the one that covers 90%, which takes the truth to find.
+    reach = (image - truth).abs()[inside].quantile(0.9)
+    constant = interval_score((image - reach).relu(), image + reach, truth)
+    score = interval_score(*result.interval(0.9), truth)
+    row |= {"score": score, "relative score": score / constant}
+    row["std over spread"] = float((result.std / draws.std(0))[inside].median())
+    return row | {"error": float(mri.error(image, truth))}
+
+
+def main() -> None:
+    parser = ArgumentParser(description=__doc__)
+    parser.add_argument("--part", choices=cases.PARTS, default="report")
+    parser.add_argument("--prior", default="auto")
+    parser.add_argument("--by", choices=["scan", "pattern", "name"], default=["scan"], nargs="+")
+    arguments = parser.parse_args()
+    warnings.filterwarnings("ignore", "the model leaves")
+    rows = [
+        (case, measure(mri.reconstruct(case.kspace, case.mask, prior=arguments.prior), case.truth))
+        for case in cases.cases(arguments.part)
+    ]
+    for columns in (COVERAGE, PIXELS):
+        print_table(grouped(rows, arguments.by), columns)
+
+
+if __name__ == "__main__":
+    main()
