@@ -42,7 +42,7 @@ def coverage(result: mri.Reconstruction, truth: Tensor, level: float = 0.9) -> f
 
 
 def interval_score(low: Tensor, high: Tensor, truth: Tensor) -> float:
-    """The width of 90% intervals plus 20 times any miss, over the tissue's mean. Lower is better."""
+    """A 90% interval's width plus 20 times any miss, over the tissue's mean. Lower is better."""
     score = high - low + 20 * ((low - truth).relu() + (truth - high).relu())
     return float(score[tissue(truth)].mean() / truth[tissue(truth)].mean())
 

@@ -43,14 +43,14 @@ class Learned(Prior):
         if scan.weights is not None:
             data, weighted = Consistency(_evened(scan, scan.weights)), data
             start = start * (weighted.scale / data.scale)
-        image, spread = network(data, start, callbacks=callbacks)
+        image = network(data, start, callbacks=callbacks)
         for callback in callbacks:
             callback.on_end()
         require(
             image.isfinite(), "the learned prior gave NaN or infinite values; check its weights"
         )
         image = with_corners(start.lerp(image, trust), data)
-        return Guess.of(image * data.scale, scan.ndim, spread=spread[0] * data.scale, start=first)
+        return Guess.of(image * data.scale, scan.ndim, start=first)
 
     def fingerprint(self) -> list[object]:
         network = _shipped(torch.device("cpu")) if self._network is None else self._network

@@ -2,11 +2,12 @@
 
 import time
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import pad, pixel_shuffle, pixel_unshuffle, relu, softplus
+from torch.nn.functional import pad, pixel_shuffle, relu
 
 from torchslm._compiling import hot
 from torchslm._tensors import abs2, like, per_item, safe_abs
@@ -37,23 +38,21 @@ class Network(nn.Module):
         self.down = nn.ModuleList([_conv(fine, middle, 2, 2), _conv(middle, coarse, 2, 2)])
         self.up = nn.ModuleList([_conv(coarse, 4 * middle, 1), _conv(middle, 4 * fine, 1)])
         self.image_out = _conv(fine, 16, 3)
-        self.spread_out = nn.Sequential(_conv(fine + 12, 24, 3), nn.ReLU(), _conv(24, 8, 3))
         self.gains = nn.Parameter(torch.ones(_STAGES, 2, fine))
         # On the meta device, where weights are loaded, `torch.linspace` would import SymPy.
         self.log_doubts = nn.Parameter(torch.tensor(np.linspace(-2.0, -3.0, _STAGES).tolist()))
 
     def forward(
         self, data: Consistency, x: Tensor, steady: bool = False, callbacks: Sequence[Callback] = ()
-    ) -> tuple[Tensor, Tensor]:
-        """From the windows' image `x`: a better one, and its error along and across its phase.
+    ) -> Tensor:
+        """A better image than the windows' image `x`. Both are in units of `data.scale`.
 
-        All are in units of `data.scale`, and the error's std is ``(2, *batch, *shape)``. `steady`
-        is for training: it holds the phases constant, and keeps the std's gradient to its own head.
+        `steady` is for training: no gradient then flows through the smooth phases.
         """
         held = Tensor.detach if steady else torch.positive
         view, ndim = _View(data), data.ndim
         # A stage may do anything to what was measured, so the data must be put back well.
-        cg_steps = 3 if data.scan.trajectory is None else 20
+        cg_steps = 3 if data.scan.trajectory is None else 6
         correction, state = torch.zeros_like(x), None
         for stage, gains in enumerate(self.gains[..., None, None]):
             started, previous = time.perf_counter(), x
@@ -77,11 +76,13 @@ class Network(nn.Module):
             x = data(guess, like(self.log_doubts[stage], x).exp(), cg_steps)
             correction = x - guess
             data.report(callbacks, stage, previous, x, started)
-        assert state is not None
-        sizes = [size, 3 * safe_abs(x - data.start), 4 * safe_abs(correction)]
-        seen = held(torch.cat([state, pixel_unshuffle(view.inward(sizes, self.gains), 2)], 1))
-        level = held(level) / 2
-        return x, level * (softplus(view.outward(self.spread_out(seen)) / level) + 1e-3)
+        return x
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *others: Any) -> None:
+        # Version 1 of the weights also forecast the error, which the posterior now finds.
+        for name in [name for name in state_dict if name.startswith(f"{prefix}spread_out.")]:
+            del state_dict[name]
+        super()._load_from_state_dict(state_dict, prefix, *others)
 
     @hot
     def _u_net(self, x: Tensor) -> Tensor:

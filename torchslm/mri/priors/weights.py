@@ -5,18 +5,20 @@ import os
 from pathlib import Path
 
 import torch
+from torch import Tensor
 
 from torchslm._atomic import load_versioned, save_versioned
 from torchslm.mri.priors.network import Network
 
-FORMAT, FORMAT_VERSION = "torchslm prior", 1
+# Version 1 has two more tensors, which `Network` passes over.
+FORMAT, FORMAT_VERSION = "torchslm prior", 2
 SHIPPED = Path(__file__).with_name("learned.pt")
 
 
 def save_network(network: Network, path: Path) -> None:
     weights = {name: x.detach().cpu().contiguous() for name, x in network.state_dict().items()}
     save_versioned(
-        path, FORMAT, FORMAT_VERSION, {"weights": weights, "checksum": _checksum(network)}
+        path, FORMAT, FORMAT_VERSION, {"weights": weights, "checksum": _checksum(weights)}
     )
 
 
@@ -33,14 +35,14 @@ def load_network(path: str | os.PathLike[str]) -> Network:
         network.load_state_dict(stored["weights"], assign=True)
     except (KeyError, TypeError, AttributeError, RuntimeError) as error:
         raise ValueError(f"{path}: is damaged: its weights do not fit the network") from error
-    if stored.get("checksum") != _checksum(network):
+    if stored.get("checksum") != _checksum(stored["weights"]):
         raise ValueError(f"{path}: is damaged: its weights are not those that were saved")
     return network
 
 
-def _checksum(network: Network) -> str:
+def _checksum(weights: dict[str, Tensor]) -> str:
     """It tells weights that were changed after they were saved."""
     digest = hashlib.sha256()
-    for tensor in network.state_dict().values():
+    for tensor in weights.values():
         digest.update(tensor.detach().cpu().contiguous().numpy().tobytes())
     return digest.hexdigest()

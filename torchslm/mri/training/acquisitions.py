@@ -8,41 +8,79 @@ from torch import Tensor
 from torchslm._tensors import Shape, abs2
 from torchslm.mri.data.calibrated import Calibrated
 from torchslm.mri.data.grids import grid_radius
-from torchslm.mri.sampling import masks
+from torchslm.mri.sampling import masks, trajectories
 from torchslm.mri.training.chance import Chance
 from torchslm.mri.transforms import to_image, to_kspace
+from torchslm.operators import NUFFT
+
+_COILS = (2, 3, 4, 4, 4, 6, 6, 8, 8, 12, 16)
 
 
-def simulated_scan(objects: Tensor, lines: bool, chance: Chance) -> tuple[Calibrated, Tensor]:
-    """A scan of ``(items, H, W)``, and the image to aim for.
+def simulated_scan(objects: Tensor, sampling: str, chance: Chance) -> tuple[Calibrated, Tensor]:
+    """A scan of ``(items, H, W)`` along "lines", "points" or a "trajectory"; and the target image.
 
-    That is the object with the measured samples' noise, which a reconstruction cannot tell from it.
+    The target is the object with the measured samples' noise, which a reconstruction cannot tell
+    from it. A scanner's filter on k-space, if there is one, acts on both.
     """
     items, shape = len(objects), tuple(objects.shape[1:])
     objects = objects / abs2(objects).mean((1, 2), keepdim=True).sqrt().clamp_min(1e-12)
-    coils = chance.choice((2, 3, 4, 4, 6, 8)) if chance.happens(0.45) else 1
-    mask = torch.stack([random_mask(shape, lines, chance) for _ in objects])[:, None]
-    maps = given = objects.new_ones(items, 1, *shape)
+    coils = chance.choice(_COILS) if chance.happens(0.45) else 1
+    maps = estimated_maps = objects.new_ones(items, 1, *shape)
     if coils > 1:
         maps = torch.stack([_coils(coils, shape, chance) for _ in objects])
-        error = torch.complex(*chance.field((2, *maps.shape), 20)) * chance.log_uniform(1e-3, 0.025)
-        given = maps + error / (2 * coils) ** 0.5
-        given = given / abs2(given).sum(1, keepdim=True).sqrt()
-    level = torch.tensor([chance.log_uniform(0.007, 0.2) for _ in objects], device="cpu")
-    noise = chance.normal(maps.shape, maps.dtype) * 2**0.5 * level[:, None, None, None] * mask
+        error = torch.complex(*chance.field((2, *maps.shape), chance.log_uniform(8, 40)))
+        estimated_maps = maps + error * chance.log_uniform(1e-3, 0.05) / (2 * coils) ** 0.5
+        estimated_maps = estimated_maps / abs2(estimated_maps).sum(1, keepdim=True).sqrt()
+    level = torch.tensor([chance.log_uniform(0.004, 0.25) for _ in objects], device="cpu")
+
+    def noise(samples: Tensor) -> Tensor:
+        return chance.normal(samples.shape, samples.dtype) * 2**0.5 * level[:, None, None, None]
+
+    images, trajectory = maps * objects[:, None], None
+    if sampling == "trajectory":
+        trajectory, target = _trajectory(shape[0], chance), objects
+        kspace = NUFFT(shape, trajectory)(images)
+        kspace, mask = kspace + noise(kspace), kspace.real.new_ones(items, 1, 1, 1) > 0
+    else:
+        mask = torch.stack([random_mask(shape, sampling == "lines", chance) for _ in objects])
+        mask, window = mask[:, None], torch.stack([_filter(shape, chance) for _ in objects])
+        whole = (to_kspace(images) + noise(images) * mask) * window[:, None]
+        kspace, target = whole * mask, (maps.conj() * to_image(whole)).sum(1)
+        level = level * window.square().mean((1, 2)).sqrt()
     ones = torch.ones_like(objects)
     scan = Calibrated(
-        to_kspace(maps * objects[:, None]) * mask + noise,
+        kspace,
         mask,
         shape,
-        maps=given,
+        trajectory,
+        maps=estimated_maps,
         # An estimate of the noise is never exact.
-        noise_std=level * (0.2 * chance.normal((items,))).exp(),
+        noise_std=level * (0.3 * chance.normal((items,))).exp(),
         factor=ones,
         phase=ones,
         has_phase=torch.ones_like(level),
     )
-    return scan, objects + (maps.conj() * to_image(noise)).sum(1)
+    return scan, target
+
+
+def _filter(shape: Shape, chance: Chance) -> Tensor:
+    """A scanner's window on k-space: none, a gentle one against ringing, or a round cut-off."""
+    radius = 2 * grid_radius(shape, torch.zeros((), device="cpu"))
+    window = torch.ones_like(radius)
+    if chance.happens(0.2):
+        window = (-chance.uniform(0.3, 2.5) * radius ** chance.uniform(2, 4)).exp()
+    if chance.happens(0.12):
+        edge = (chance.uniform(0.7, 1.05) - radius) / chance.uniform(0.02, 0.08)
+        window = window * edge.sigmoid().clamp_min(0.003)
+    return window
+
+
+def _trajectory(size: int, chance: Chance) -> Tensor:
+    """Spokes, or some of a spiral's interleaves."""
+    if chance.happens(0.75):
+        spokes = round(size * chance.log_uniform(0.12, 0.7))
+        return trajectories.radial(size, spokes, golden=chance.happens(0.6))
+    return trajectories.spiral(size, 24)[:, :: chance.choice((1, 2, 2, 3, 4))].contiguous()
 
 
 def random_mask(shape: Shape, lines: bool, chance: Chance) -> Tensor:

@@ -21,6 +21,7 @@ _ITEMS = 3
 # Strips across the lines alias as a whole image does, at a fraction of its cost.
 _STRIPS = ((48, 192), (40, 224), (64, 144), (56, 160), (72, 128))
 _ROWS = 48
+_SAMPLINGS = ("lines",) * 9 + ("points",) * 2 + ("trajectory",)
 
 
 @dataclass(frozen=True)
@@ -42,12 +43,12 @@ def simulated_slice(image: Tensor) -> Scan:
 
 def simulated(files: Sequence[Sequence[Tensor]], chance: Chance) -> Example:
     """Each item is a slice of one of the `files`, so that a long series counts as one."""
-    lines = chance.happens(0.88)
-    shape = chance.choice(_STRIPS) if lines else (96, 96)
+    sampling = chance.choice(_SAMPLINGS)
+    shape = chance.choice(_STRIPS) if sampling == "lines" else (96, 96)
     objects = [
         simulated_object(chance.choice(chance.choice(files)), shape, chance) for _ in range(_ITEMS)
     ]
-    return Example(*simulated_scan(torch.stack(objects), lines, chance))
+    return Example(*simulated_scan(torch.stack(objects), sampling, chance))
 
 
 class Measured:

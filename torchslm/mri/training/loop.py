@@ -1,4 +1,4 @@
-"""The training loop, and its losses."""
+"""The training loop, and its loss."""
 
 from collections.abc import Callable, Iterator
 
@@ -50,8 +50,8 @@ def fit(
     for step in range(first, steps):
         chance = Chance(step * processes.size + processes.rank)
         with processes.together():
-            loss, spread_loss = _losses(network, draw(chance), 10 + chance.below(11))
-            (loss + spread_loss).backward()
+            loss = _loss(network, draw(chance), 8 + chance.below(13))
+            loss.backward()
         if _average_and_clip(network, processes):
             warm_up = min(_WARM_UP, steps / 10)
             optimiser.step(rate * min((step + 1) / warm_up, 1, (steps - step) / (0.8 * steps)))
@@ -67,25 +67,21 @@ def fit(
         yield step + 1, float(loss.detach())
 
 
-def _losses(network: Network, example: Example, start_steps: int) -> tuple[Tensor, Tensor]:
-    """The log of each item's squared error, so that all count alike; and the spread's loss."""
+def _loss(network: Network, example: Example, start_steps: int) -> Tensor:
+    """The log of each item's squared error, so that all count alike."""
     device = network.gains.device
     data = Consistency(example.scan.to(device))
-    image, spread = network(data, anneal(data, start_steps), steady=True)
+    image = network(data, anneal(data, start_steps), steady=True)
     if example.hidden is not None:
         hidden, scale = example.hidden.to(device), per_item(data.scale.flatten(), 3)
         misfit = flatten(abs2(hidden.y / scale - hidden.encoding(image)), 3).mean(-1)
-        return (misfit + 1e-5).log().mean(), image.real.new_zeros(())
+        return (misfit + 1e-5).log().mean()
     assert example.target is not None
     target, size = example.target.to(device) / data.scale, safe_abs(image)
     squares = (size - target.abs()).square() + 0.1 * abs2(image - target)
     # The floor keeps items whose error is mostly noise, or all but nil, from taking over.
     floor = 0.25 * data.noise_std.square().flatten() + 2e-4
-    across = ((target - image) * image.sgn().conj()).imag
-    errors, spread = torch.stack([target.abs() - size, across]), spread.hypot(data.noise_std / 2)
-    # Student's t with four degrees of freedom: errors have heavy tails.
-    surprise = spread.log() + 2.5 * ((errors.detach() / spread).square() + 4).log()
-    return (squares.mean((-2, -1)) + floor).log().mean(), surprise.mean()
+    return (squares.mean((-2, -1)) + floor).log().mean()
 
 
 def _average_and_clip(network: Network, processes: Processes) -> bool:
@@ -96,7 +92,4 @@ def _average_and_clip(network: Network, processes: Processes) -> bool:
         mean = processes.sum(torch.cat([g.flatten() for g in own])) / processes.size
         for p, part in zip(parameters, mean.split([p.numel() for p in parameters]), strict=True):
             p.grad = part.view_as(p) if bool(part.any()) else None
-    head = list(network.spread_out.parameters())
-    body = [p for p in parameters if all(p is not q for q in head)]
-    norms = [torch.nn.utils.clip_grad_norm_(part, 1.0) for part in (body, head)]
-    return all(bool(norm.isfinite()) for norm in norms)
+    return bool(torch.nn.utils.clip_grad_norm_(parameters, 1.0).isfinite())

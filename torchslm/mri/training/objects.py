@@ -16,6 +16,7 @@ def simulated_object(magnitude: Tensor, shape: Shape, chance: Chance) -> Tensor:
     zoom = chance.uniform(1, min(max(1.1 * min(magnitude.shape) / max(shape), 1), 2))
     fine = tuple(2 * round(zoom * size / 2) for size in shape)
     image = _shapes(fine, chance) if chance.happens(0.05) else _tissue(magnitude, fine, chance)
+    image = image * _lesions(fine, chance) if chance.happens(0.25) else image
     image = image * (chance.uniform(0, 0.6) * chance.field(fine, 90)).exp()
     kspace = to_kspace(with_phase(image / image.max().clamp_min(1e-12), chance))
     top, left = ((a - b) // 2 for a, b in zip(fine, shape, strict=True))
@@ -44,6 +45,17 @@ def _tissue(magnitude: Tensor, shape: Shape, chance: Chance) -> Tensor:
     if chance.happens(0.3):
         size = size * (1 + 0.6 * (chance.uniform(2, 7) * size + chance.uniform(0, 7)).sin())
     return size
+
+
+def _lesions(shape: Shape, chance: Chance) -> Tensor:
+    """A factor with a few small bright or dark spots, so that the network learns to keep them."""
+    y, x = torch.meshgrid(*(torch.arange(n, device="cpu") * 1.0 for n in shape), indexing="ij")
+    factor = torch.ones_like(x)
+    for _ in range(1 + chance.below(6)):
+        distance = (y - chance.uniform(0, shape[0])).hypot(x - chance.uniform(0, shape[1]))
+        spot = (chance.log_uniform(1.5, 8) - distance).clamp(0, 1)
+        factor = factor * (chance.uniform(-0.9, 0.7) * spot).exp()
+    return factor
 
 
 def _shapes(shape: Shape, chance: Chance) -> Tensor:
