@@ -13,7 +13,7 @@ from torchslm._atomic import save_tensors
 from torchslm._version import __version__
 
 # Both versions are part of every fingerprint, so that other code's checkpoints are never taken up.
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 SUFFIX = ".checkpoint"
 
 

@@ -39,7 +39,7 @@ class Waves(Basis):
     def __init__(self, space: Space, phase: Tensor | None) -> None:
         self.space, self._phase = space, None if phase is None else like(phase, space.reference)
         self._unphase = None if self._phase is None else self._phase.conj().resolve_conj()
-        self._axes = tuple(range(-space.ndim, 0))
+        self._axes = space.wave_axes
 
     def diagonal(self, block: Block, weight: Tensor) -> Tensor:
         return per_item(block.mean(weight), self.space.ndim) * block.spectrum
@@ -53,24 +53,24 @@ class Waves(Basis):
             return as_complex(values)
         return values[..., : self.space.shape[-1] // 2 + 1]
 
-    def analyse(self, x: Tensor) -> Tensor:
-        """The coefficients of x, unnormalised."""
-        return self.forward(x if self._phase is None else self._phase * x)
+    def analyse(self, x: Tensor, norm: str = "backward") -> Tensor:
+        """The coefficients of x, unnormalised by default."""
+        return self.forward(x if self._phase is None else self._phase * x, norm)
 
     def synthesise(self, spectrum: Tensor, norm: str = "forward") -> Tensor:
         """The adjoint of `analyse`; or its inverse, with the `norm` "backward"."""
         x = self.backward(spectrum, norm)
         return x if self._unphase is None else x.mul_(self._unphase)
 
-    def forward(self, x: Tensor) -> Tensor:
+    def forward(self, x: Tensor, norm: str = "backward") -> Tensor:
         """`analyse` without the phase."""
         transform = torch.fft.fftn if self.space.components == 2 else torch.fft.rfftn
-        return transform(x, dim=self._axes)
+        return transform(x, dim=self._axes, norm=norm)
 
     def backward(self, spectrum: Tensor, norm: str = "forward") -> Tensor:
         """`synthesise` without the phase."""
         transform = torch.fft.ifftn if self.space.components == 2 else torch.fft.irfftn
-        return transform(spectrum, self.space.shape, self._axes, norm)
+        return transform(spectrum, self.space.shape[self._axes[0] :], self._axes, norm)
 
 
 class Probed(Basis):

@@ -61,6 +61,28 @@ class Block:
             return self.uniform_normal(weight)(x)
         return self.adjoint(weight * self.operator(x))
 
+    def prepared(self, weight: Tensor) -> Map:
+        """`weighted_normal` for many products in a row, with no graph."""
+        if self.is_uniform(weight):
+            return self.uniform_normal(weight)
+        factor = weight.to(self.reference.dtype)
+
+        def product(x: Tensor) -> Tensor:
+            if self.is_ours and self.operator._add_weighted_normal(
+                weight, x, out := torch.zeros_like(x)
+            ):
+                return out
+            return self.weighted_normal(factor, x)
+
+        return product
+
+    def normal_on_spectra(self, weight: Tensor) -> Map | None:
+        """`weighted_normal` from and to the spectrum under `phase`, if that saves transforms."""
+        own = self.operator._filter_phase() if self.is_ours else None
+        if own is None or own is not self.phase:
+            return None
+        return self.operator._normal_on_spectra(weight, self.space.reference)
+
     def uniform_normal(self, weight: Tensor) -> Map:
         """`weighted_normal` for one weight for each item, prepared for many products in a row."""
         space, normal = self.space, self._normal()
@@ -131,8 +153,8 @@ class Block:
     @cached_property
     def gain(self) -> Tensor:
         """About the mean of the diagonal of BᵀB, for each item."""
-        energy = total(abs2(self.operator(self._probe)), self.ndim).sum(0)
-        return energy / abs2(self._probe).sum()
+        power = total(abs2(self.operator(self._probe)), self.ndim).sum(0)
+        return power / abs2(self._probe).sum()
 
     @cached_property
     def is_identity(self) -> bool:
@@ -142,6 +164,18 @@ class Block:
     @cached_property
     def has_orthonormal_columns(self) -> bool:
         return self._close(self._normal()(self._probe), self._probe)
+
+    @property
+    def has_full_rank(self) -> bool:
+        """True only where that is known without a solve."""
+        return (self.is_ours and self.operator._has_full_rank) or self.has_orthonormal_columns
+
+    @cached_property
+    def is_circulant(self) -> bool:
+        """Whether `spectrum` describes BᵀB exactly."""
+        axes, probe = self.space.wave_axes, self._probe[0]
+        filtered = torch.fft.ifftn(self.spectrum * torch.fft.fftn(probe, dim=axes), dim=axes)
+        return self._close(self._demodulated_normal(probe), filtered)
 
     @cached_property
     def has_orthonormal_rows(self) -> bool:
@@ -160,21 +194,23 @@ class Block:
         product then tells how far to trust it, and the rest of the trace is spread evenly.
         """
         space, ndim = self.space, self.space.ndim
-        axes = tuple(range(-ndim, 0))
-        if self.has_orthonormal_columns:
-            return space.reference.real.new_ones((1,) * ndim)
+        axes = space.wave_axes
         modulation = space.reference.new_ones(space.shape)
         if self.phase is not None:
             modulation = like(self.phase, modulation).conj() * modulation
-        known = self.operator._spectrum(modulation) if self.is_ours else None
+        is_known = self.is_ours and self.operator._separate_axes == space.separate_axes
+        known = self.operator._spectrum(modulation) if is_known else None
         if known is not None and space.components == 1:
             # A real wave is the sum of two opposite ones.
-            known = (known + known.flip(axes).roll((1,) * ndim, axes)) / 2
+            known = (known + known.flip(axes).roll((1,) * len(axes), axes)) / 2
         if known is not None:
             return known
+        if self.has_orthonormal_columns:
+            return space.reference.real.new_ones((1,) * ndim)
         impulses = space.reference.new_zeros(space.shared(_IMPULSES))
         units = [1j if k % 2 and space.components == 2 else 1 for k in range(_IMPULSES)]
-        places = [[(size // 2 + k) % size for size in space.shape] for k in range(_IMPULSES)]
+        sizes = space.shape[space.separate_axes :]
+        places = [[(size // 2 + k) % size for size in sizes] for k in range(_IMPULSES)]
         for impulse, unit, place in zip(impulses, units, places, strict=True):
             impulse[(..., *place)].fill_(unit)
         responses = self._demodulated_normal(torch.cat([impulses, self._probe[:1]]))

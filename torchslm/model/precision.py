@@ -7,8 +7,10 @@ from torch import Tensor
 
 from torchslm._tensors import Map, abs2, add_all, inner, seeded, sign_noise, times, total
 from torchslm.linalg.cg import Solution, conjugate_gradients
+from torchslm.model.bases import Waves
 from torchslm.model.preconditioner import Preconditioner
 from torchslm.model.problem import Problem
+from torchslm.model.spectral import SpectralSystem
 from torchslm.model.uneven import Uneven
 from torchslm.potentials.bounds import Width
 
@@ -72,6 +74,10 @@ class Precision:
     def _uneven(self) -> Uneven | None:
         return Uneven.of(self.problem, self.row_weights, self.preconditioner)
 
+    def _suits_spectra(self) -> bool:
+        is_circulant = isinstance(self.preconditioner.basis, Waves) and self._uneven is None
+        return is_circulant and self.space.components == 2
+
     def rounding(self, u: Tensor) -> Tensor:
         """The size √(rᵀA⁻¹r) that a gradient r has merely because `u` and the data are rounded."""
         space, likelihood = self.space, self.problem.likelihood
@@ -131,6 +137,9 @@ class Precision:
         """Preconditioned by `inverse`, or by the best approximation of A⁻¹ that is at hand."""
         if inverse is None and self._cholesky is not None:
             inverse = self._invert
+        if inverse is None and not torch.is_grad_enabled() and self._suits_spectra():
+            system = SpectralSystem(self.problem.blocks, self.row_weights, self.preconditioner)
+            return system.solve(self.space.expand(rhs), rtol, atol, max_iter)
         return conjugate_gradients(
             self._prepared(),
             self.space.expand(rhs),
@@ -178,6 +187,9 @@ class Hessian(Precision):
                 factor = site.spread(1 / width.gamma).to(s.dtype)
                 self._rank_one[index] = (factor, s * site.spread(slope.sqrt()))
         super().__init__(problem, weights)
+
+    def _suits_spectra(self) -> bool:
+        return not self._rank_one and super()._suits_spectra()
 
     def _add_fused(self, index: int, x: Tensor, out: Tensor) -> bool:
         return index not in self._rank_one and super()._add_fused(index, x, out)

@@ -18,6 +18,7 @@ from torchslm.model.site import Site
 from torchslm.model.space import Space
 from torchslm.model.term import Term
 from torchslm.operators.base import reference_tensor
+from torchslm.operators.shortcuts import is_ours
 
 
 class Problem:
@@ -33,12 +34,10 @@ class Problem:
         space = _space(model, y)
         self.space = space = replace(space, batch=(copies, *space.batch)) if copies else space
         self.likelihood: Likelihood | None = None
-        self.phase = None
+        self.phase = _phase(model) if space.components == 2 else None
         # Of its preconditioners. The first of them chooses it.
         self.basis: Basis | None = None
         if model.operator is not None and y is not None:
-            if space.components == 2:
-                self.phase = model.operator._input_phase()
             self.likelihood = Likelihood(
                 Block(model.operator, space, self.phase), y, model.noise_std
             )
@@ -111,6 +110,14 @@ class Problem:
         return space.project(u.to(space.reference.device)).to(space.reference.dtype)
 
 
+def _phase(model: SparseLinearModel) -> Tensor | None:
+    """The modulation of the unknown under which the model is nearest to shift-invariant."""
+    for term in model.terms:
+        if is_ours(term.operator) and (phase := term.operator._filter_phase()) is not None:
+            return phase
+    return None if model.operator is None else model.operator._input_phase()
+
+
 def _space(model: SparseLinearModel, y: Tensor | None) -> Space:
     batches: dict[str, Shape] = {}
     if model.operator is not None and y is not None:
@@ -133,7 +140,9 @@ def _space(model: SparseLinearModel, y: Tensor | None) -> Space:
         batches[f"term {index}"] = _batch(term, zero)
     reference = as_complex(zero.new_zeros(())) if is_complex else zero.new_zeros(())
     outputs = 0 if model.operator is None else math.prod(model.operator.out_shape)
-    return Space(model.in_shape, common_batch(batches), reference, outputs)
+    operators = [model.operator, *(term.operator for term in model.terms)]
+    separate = min(operator._separate_axes for operator in operators if operator is not None)
+    return Space(model.in_shape, common_batch(batches), reference, outputs, separate)
 
 
 def _batch(term: Term, zero: Tensor) -> Shape:

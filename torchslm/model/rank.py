@@ -23,7 +23,7 @@ def require_full_rank(problem: Problem) -> None:
     operator is scaled to unit gain, which makes the verdict independent of σ and τ. A null vector
     that hides among very weak directions may be missed.
     """
-    if any(site.block.has_orthonormal_columns for site in problem.sites):
+    if any(site.block.has_full_rank for site in problem.sites):
         return
     space, blocks = problem.space, problem.blocks
     weights = [per_item(ratio(torch.ones_like(b.gain), b.gain), b.ndim) for b in blocks]

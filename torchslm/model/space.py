@@ -21,10 +21,17 @@ class Space:
     reference: Tensor
     outputs: int = 0
     """The elements of one item's measurements, which with coils outnumber its own."""
+    separate_axes: int = 0
+    """How many leading axes of `shape` count parts that no operator ties together."""
 
     @property
     def ndim(self) -> int:
         return len(self.shape)
+
+    @property
+    def wave_axes(self) -> Shape:
+        """The axes along which Fourier waves run, counted from the end."""
+        return tuple(range(self.separate_axes - self.ndim, 0))
 
     @property
     def components(self) -> int:

@@ -1,5 +1,6 @@
 """A preconditioner for a prior whose weights vary from place to place."""
 
+import math
 from dataclasses import dataclass
 
 from torch import Tensor
@@ -51,7 +52,7 @@ class Uneven:
         prior = typical * add_all(priors)
         values = (even.parts[-1] + prior).maximum(_FAINTEST * even.values)
         # The transforms' factors of 1/n are taken here, once.
-        count = space.size // space.components
+        count = math.prod(space.shape[space.separate_axes :])
         return cls(
             waves,
             waves.as_factor((values - prior) / values / values / count),

@@ -12,11 +12,13 @@ from torchslm._tensors import abs2, as_float, as_tensor, like, per_item, ratio, 
 from torchslm.callbacks import Callback
 from torchslm.mri.calibration.phase import unit
 from torchslm.mri.data.batch import Scans
+from torchslm.mri.data.grids import cropped
 from torchslm.mri.reconstruction import reconstruct
 from torchslm.mri.result import Reconstruction
 from torchslm.mri.smoothing import blur
 from torchslm.mri.uncertainty.contradiction import warn_of_contradictions
-from torchslm.mri.uncertainty.hidden import hidden_in
+from torchslm.mri.uncertainty.holdout import hidden_in
+from torchslm.mri.uncertainty.slice_posterior import SlicePosterior
 from torchslm.operators import Coils
 
 
@@ -40,14 +42,16 @@ def assess(
 ) -> Reconstruction:
     """Error bars for anyone's `image` of a scan. The result holds that image as it was given.
 
-    Its expected squared error is our own reconstruction's variance, plus its squared distance from
-    that reconstruction. A warning says where it contradicts the measured samples.
+    The posterior is an even mixture of two: one centred on this image, and one on our own. So
+    `region` supports a feature of the image only as far as the samples bear it out. `std` is the
+    root mean square distance of the posterior's draws from the image. A warning says where the
+    image contradicts the measured samples.
 
     Args:
         image: complex or a magnitude, in the units of ``to_image(kspace)``, or of the coils' root
             sum of squares. It may be a central crop, as fastMRI's are.
         method: what made the image, as ``method(kspace, mask)``. It is run once on fewer lines, and
-            the bars shrink or grow by how well it predicts the others. Without it, an image is
+            `std` shrinks or grows by how well it predicts the others. Without it, an image is
             never judged to be better than ours.
         kspace, mask, maps, noise_std, and the other options: as in `reconstruct`.
 
@@ -69,9 +73,14 @@ def assess(
     size, crop = _pasted(given, own.image, ndim), tuple(given.shape[-ndim:])
     with full_precision():
         warn_of_contradictions(scans, size, own)
+        offset = torch.zeros_like(size)
+        for place, posterior in own._posteriors():
+            assert isinstance(posterior, SlicePosterior)
+            offset[place] = posterior.offset(size[place])
         # In units of the noise, so that no square leaves the range of single precision.
         unit_size = per_item(own.noise_std, ndim)
-        apart = blur(ratio(size - own.image.abs(), unit_size).square(), 1.5, ndim).clamp_min(0)
+        distances = size - own.image.abs() - torch.stack([torch.zeros_like(offset), offset])
+        apart = blur(ratio(distances, unit_size).square().mean(0), 1.5, ndim).clamp_min(0)
         ours = ratio(own.std, unit_size).square()
     variance = ours + apart
     if method is not None:
@@ -81,19 +90,24 @@ def assess(
         misfits = [
             _misfit(_pasted(x, reduced, ndim), own, scans, hidden) for x in (theirs, reduced)
         ]
-        by_trial = ratio(*misfits) * total(_cropped(ours, crop), ndim)
+        by_trial = ratio(*misfits) * total(cropped(ours, crop), ndim)
         # Hidden lines are few, so the trial counts half. It also flatters our own image, whose two
         # versions share their errors, so it may do little to widen the bars.
-        change = ratio(by_trial, total(_cropped(variance, crop), ndim)).sqrt().clamp(0.1, 1.2)
+        change = ratio(by_trial, total(cropped(variance, crop), ndim)).sqrt().clamp(0.1, 1.2)
         variance = variance * per_item(change.where(misfits[1] > 0, 1), ndim)
     return Reconstruction(
         image=given,
-        std=_cropped(unit_size * variance.sqrt(), crop),
+        std=cropped(unit_size * variance.sqrt(), crop),
         noise_std=own.noise_std,
         converged=own.converged,
-        factor=_cropped(own.factor, crop),
-        maps=_cropped(own.maps, crop),
-        _noise=_cropped(own._noise, crop),
+        factor=cropped(own.factor, crop),
+        maps=cropped(own.maps, crop),
+        model=own.model,
+        y=own.y,
+        posterior=own.posterior,
+        _noise=cropped(own._noise, crop),
+        _own=own,
+        _offset=offset,
     )
 
 
@@ -112,16 +126,10 @@ def _checked(image: Any, scans: Scans, name: str) -> Tensor:
     return image.reshape(*scans.batch, *image.shape[-ndim:])
 
 
-def _cropped(images: Tensor, crop: tuple[int, ...]) -> Tensor:
-    for axis, size in enumerate(crop, -len(crop)):
-        images = images.narrow(axis, (images.shape[axis] - size) // 2, size)
-    return images
-
-
 def _pasted(image: Tensor, around: Tensor, ndim: int) -> Tensor:
     """The magnitude of `image`, with that of `around` where it was cropped."""
     size = around.abs()
-    _cropped(size, tuple(image.shape[-ndim:])).copy_(image.abs())
+    cropped(size, tuple(image.shape[-ndim:])).copy_(image.abs())
     return size
 
 

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -17,10 +18,14 @@ from torchslm.mri.calibration.virtual_coils import mix
 from torchslm.mri.data.calibrated import Calibrated
 from torchslm.mri.data.groups import grouped, kind
 from torchslm.mri.data.scan import Scan
-from torchslm.mri.priors.base import DRAWS, Guess, Prior
+from torchslm.mri.priors.base import Guess, Prior
 from torchslm.mri.refinement import refined, refined_frames
 from torchslm.mri.result import Reconstruction, joined, reshaped
-from torchslm.mri.uncertainty.std import ErrorModel
+from torchslm.mri.uncertainty.full_scan import FullScan
+from torchslm.mri.uncertainty.model import DRAWS, fit_posterior
+from torchslm.mri.uncertainty.size import error_power
+from torchslm.mri.uncertainty.slice_posterior import covariance_parts, encoding_parts
+from torchslm.mri.uncertainty.spectrum import Spectrum
 from torchslm.mri.uncertainty.trial import guess_and_trial
 from torchslm.solvers.state import problem_of
 
@@ -74,13 +79,20 @@ class Pipeline:
     def _finished(
         self, result: Reconstruction, slices: Sequence[Scan], prepared: Sequence[Calibrated]
     ) -> Reconstruction:
-        """Tells the callbacks of `result`, and adds its maps."""
+        """Tells the callbacks of `result`, and adds what each slice has in a form of its own."""
         for callback in self.callbacks:
             shape = (len(slices), *slices[0].shape)
             std = None if result.std is None else result.std.reshape(shape)
             callback.on_image(result.image.reshape(shape), std)
-        maps = torch.stack([_maps(*pair) for pair in zip(slices, prepared, strict=True)])
-        return replace(result, maps=maps.reshape(*result.noise_std.shape, *maps.shape[1:]))
+
+        def stacked(each: Sequence[Tensor]) -> Tensor:
+            return torch.stack(list(each)).reshape(*result.noise_std.shape, *each[0].shape)
+
+        if result._parts is not None:
+            each = [encoding_parts(scan) for scan in prepared]
+            parts = {name: stacked([own[name] for own in each]) for name in each[0]}
+            result = replace(result, _parts=result._parts | parts)
+        return replace(result, maps=stacked([*map(_maps, slices, prepared)]))
 
     @checks_together()
     def _solve(self, scan: Calibrated) -> Reconstruction:
@@ -89,29 +101,31 @@ class Pipeline:
         else:
             guess, trial = self.prior.estimate(scan, self.callbacks), None
         _check_fit(scan.detached().firm(), guess.image.detach())
-        turned = scan.turned(guess.phase)
-        result = Reconstruction(
-            image=scan.factor * _with_samples(scan, guess),
-            std=None,
-            noise_std=scan.noise_std,
-            converged=guess.converged,
-            factor=turned.factor,
-            y=scan.y,
-        )
+        image = _with_samples(scan, guess)
+        known: dict[str, Any] = {"image": scan.factor * image, "noise_std": scan.noise_std}
         if not self.draws:
-            return replace(result, model=turned.model(self.prior.image_model(turned, guess)))
-        errors = ErrorModel(scan, guess, trial)
-        turned = turned.rough()
-        posterior = self.prior.posterior(turned, guess, errors.spread, self.draws, self.callbacks)
-        std, noise = errors.std(posterior.variance)
-        return replace(
-            result,
-            std=scan.factor.abs() * std,
-            _noise=scan.factor.abs() * noise,
-            converged=guess.converged and posterior.converged,
-            model=problem_of(posterior)[0],
-            y=turned.y,
-            posterior=posterior,
+            phase = self.prior.phase(scan, guess.image)
+            turned = scan.turned(phase)
+            model = turned.model(self.prior.terms(turned, guess.image * phase.conj()))
+            known |= {"factor": turned.factor, "model": model, "y": scan.y}
+            return Reconstruction(std=None, converged=guess.converged, **known)
+        spectrum = Spectrum(scan)
+        power = error_power(spectrum, guess.image, trial)
+        fit = fit_posterior(scan, guess.image, spectrum.signal, power, self.draws, self.callbacks)
+        phase, noise_std = fit.operator.phase, per_item(scan.noise_std, scan.ndim)
+        draws = (chunk / noise_std for chunk in fit.posterior._draws)
+        full, std = FullScan.of(scan, image * phase.conj(), phase).moments(draws, scan.factor != 0)
+        model, y = problem_of(fit.posterior)
+        return Reconstruction(
+            std=scan.factor.abs() * noise_std * std,
+            converged=guess.converged and fit.posterior.converged,
+            factor=fit.scan.factor,
+            model=model,
+            y=y,
+            posterior=fit.posterior,
+            _noise=scan.factor.abs() * noise_std * full.shift.abs(),
+            _parts=covariance_parts(fit, full),
+            **known,
         )
 
 

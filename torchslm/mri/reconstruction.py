@@ -15,9 +15,9 @@ from torchslm.callbacks import Callback
 from torchslm.mri.data.batch import Scans
 from torchslm.mri.pipeline import Pipeline
 from torchslm.mri.priors import as_prior
-from torchslm.mri.priors.base import DRAWS
 from torchslm.mri.result import Reconstruction
 from torchslm.mri.stacks import Solve, solve_all
+from torchslm.mri.uncertainty.model import DRAWS
 from torchslm.solvers.reporting import require_callbacks
 
 
@@ -111,4 +111,4 @@ def reconstruct(
         solve = pipeline.solve_jointly if joint else pipeline.solve_frames
     processes = Processes.of(distributed, scans.kspace.device)
     with reusing_memory(scans.reused_bytes):
-        return solve_all(scans, solve, processes, kept, callbacks, uncertainty)
+        return solve_all(scans, solve, processes, kept, callbacks)

@@ -1,34 +1,51 @@
 """What a reconstruction returns."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from numbers import Real
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchslm._tensors import Shape, per_item
+from torchslm._autocast import full_precision
+from torchslm._checks import count as checked_count
+from torchslm._tensors import Shape, per_item, seeded, total
 from torchslm.model import SparseLinearModel
-from torchslm.solvers import Posterior
+from torchslm.mri.data.grids import cropped, padded
+from torchslm.mri.uncertainty import questions
+from torchslm.mri.uncertainty.slice_posterior import (
+    Mixture,
+    Parts,
+    Slice,
+    SlicePosterior,
+    StoredPosterior,
+)
+from torchslm.solvers import Posterior, Prediction
 from torchslm.solvers.results import normal_quantile
 
-PER_SLICE = ("image", "std", "noise_std", "factor", "maps", "_noise")
+_PER_SLICE = ("image", "std", "noise_std", "factor", "maps", "_noise")
+# `measure` holds so many draws of the whole result at a time.
+_DRAWS_AT_ONCE = 8
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Reconstruction:
     """An image with its error bars, as `reconstruct` and `assess` return it.
 
-    Images are ``(..., H, W)`` or ``(..., D, H, W)``, in the data's own units.
+    Images are ``(..., H, W)`` or ``(..., D, H, W)``, in the data's own units. The methods answer
+    about the magnitude that a fully sampled scan would have shown.
 
     `model`, `y` and `posterior` take far more memory than the images, so they are kept only for a
-    single slice or volume, or for its frames if they are joint. For a stack they are None.
+    single slice or volume, or for its frames if they are joint. For a stack they are None, and the
+    methods build one slice's posterior at a time.
     """
 
     image: Tensor
     """The best point estimate: complex, with its phase."""
     std: Tensor | None
-    """The calibrated standard deviation of the image's magnitude; None without `uncertainty`."""
+    """The posterior's standard deviation of the magnitude; None without `uncertainty`."""
     noise_std: Tensor
     """The noise per real component, for each slice."""
     converged: bool
@@ -44,15 +61,18 @@ class Reconstruction:
     model: SparseLinearModel | None = field(default=None, repr=False)
     """The model behind `posterior`, or behind `image` without `uncertainty`."""
     y: Tensor | None = field(default=None, repr=False)
-    """The data of `model`: the k-space of its virtual coils, centred and weighted by its noise.
-
-    A `posterior` on a trajectory has only the strongest of them, which hold 90% of the signal.
-    """
+    """The data of `model`: the centred k-space of its virtual coils, at most four with a std."""
     posterior: Posterior | None = field(default=None, repr=False)
-    """The model's own posterior of u, not calibrated."""
+    """The posterior of the complex, noise-free u."""
 
     _noise: Tensor | None = field(default=None, repr=False)
-    """What intervals add to `std`: the noise, less what the image shares with a full scan."""
+    """What intervals add to `std`: the distance of the magnitude's mean from the image."""
+    _parts: Parts | None = field(default=None, repr=False)
+    """What builds each slice's posterior again."""
+    _own: "Reconstruction | None" = field(default=None, repr=False)
+    """For an image that `assess` was given: our own reconstruction, which has the posterior."""
+    _offset: Tensor | None = field(default=None, repr=False)
+    """For such an image: how far the posterior's mean moves if the prior is centred on it."""
 
     def interval(self, level: float = 0.9, *, factor: float = 1.0) -> tuple[Tensor, Tensor]:
         """Where each pixel's magnitude would lie in a fully sampled scan, as ``(low, high)``.
@@ -63,29 +83,148 @@ class Reconstruction:
         reach = factor * normal_quantile(level) * self._spread()
         return (self.image.abs() - reach).clamp_min(0), self.image.abs() + reach
 
+    @torch.no_grad()
+    @full_precision()
+    def sample(self, count: int, *, generator: torch.Generator | None = None) -> Tensor:
+        """`count` magnitude images that a full scan could have given, on a new first axis.
+
+        Without a `generator`, each call gives the same ones.
+        """
+        generator = seeded(0) if generator is None else generator
+        draws = self.image.real.new_zeros(checked_count(count, "count"), *self.image.shape)
+        for place, posterior in self._posteriors():
+            chunks = [cropped(x, self._shape) for x in posterior.sample(count, generator)]
+            draws.movedim(0, len(place))[place] = torch.cat(chunks)
+        return draws
+
+    @torch.no_grad()
+    @full_precision()
+    def region(self, mask: Any, *, against: Any = None) -> Prediction:
+        """The mean magnitude inside `mask`, less that inside `against`; one for each image.
+
+        A mask is boolean. It has the shape of one image, or that of `image` for a region of its own
+        in each. A feature is supported by the data if the interval of its contrast excludes zero.
+        """
+        ndim = len(self._shape)
+        weights = questions.region_weights(mask, "the mask", self.image, ndim)
+        if against is not None:
+            weights = weights - questions.region_weights(against, "against", self.image, ndim)
+        mean, variance = torch.zeros_like(self.noise_std), torch.zeros_like(self.noise_std)
+        for place, posterior in self._posteriors():
+            own = padded(weights[place], tuple(posterior.mean.shape))
+            mean[place], variance[place] = (
+                total(own * posterior.mean, ndim),
+                posterior.variance(own),
+            )
+        return Prediction(mean=mean, variance=variance)
+
+    def measure(
+        self,
+        function: Callable[[Tensor], Any],
+        *,
+        draws: int = 32,
+        generator: torch.Generator | None = None,
+    ) -> Prediction:
+        """The mean and std of ``function(magnitude)``, over `draws` of `sample`.
+
+        The function gets one draw at a time, shaped like `image`, and returns a number or a tensor.
+        """
+        if not callable(function):
+            raise TypeError(f"measure takes a function of the image, got {type(function).__name__}")
+        generator, left = (
+            seeded(0) if generator is None else generator,
+            checked_count(draws, "draws", 2),
+        )
+        counts = (min(_DRAWS_AT_ONCE, left - done) for done in range(0, left, _DRAWS_AT_ONCE))
+        return questions.measured(
+            function, (draw for n in counts for draw in self.sample(n, generator=generator))
+        )
+
+    @torch.no_grad()
+    @full_precision()
+    def detection_limit(self, radius: float, *, draws: int = 16) -> Tensor:
+        """At each pixel, the contrast that a disc of `radius` pixels needs in order to be seen.
+
+        The contrast is against the ring out to twice the radius, in the image's units. A disc is
+        seen if `region` supports it, which most at this limit are. In a volume it is a ball.
+        """
+        if not isinstance(radius, Real) or not 1 <= radius <= min(self._shape) / 4:
+            most = min(self._shape) / 4
+            raise ValueError(
+                f"radius must be from 1 to {most:g} pixels for this image, got {radius}"
+            )
+        limit = torch.zeros_like(self.image.real)
+        for place, posterior in (self._own or self)._posteriors():
+            found = questions.detection_limit(posterior, radius, checked_count(draws, "draws", 2))
+            limit[place] = cropped(found, self._shape)
+        return limit
+
+    @property
+    def _shape(self) -> Shape:
+        """Of one image."""
+        return tuple(self.image.shape[self.noise_std.ndim :])
+
     def _spread(self) -> Tensor:
         if self.std is None:
             raise ValueError("this reconstruction has no std; it was made with uncertainty=False")
         if self._noise is not None:
             return self.std.hypot(self._noise)
-        noise = per_item(self.noise_std, self.image.ndim - self.noise_std.ndim)
+        noise = per_item(self.noise_std, len(self._shape))
         return self.std.hypot(noise * self.factor.abs())
+
+    def _posteriors(self) -> Iterator[tuple[Shape, Slice]]:
+        """Each slice's place in the batch, and its posterior. Slices with no signal are skipped."""
+        self._spread()
+        own = self._own or self
+        places = map(tuple, (own.noise_std > 0).nonzero().tolist())
+        if own._parts is not None:
+            assert own.maps is not None
+            for at in places:
+                parts = {name: x[at] for name, x in own._parts.items()}
+                known = own.image[at], own.factor[at], own.maps[at], own.noise_std[at]
+                posterior = SlicePosterior(parts, *known)
+                yield (
+                    at,
+                    posterior if self._offset is None else Mixture(posterior, self._offset[at]),
+                )
+        elif own.posterior is not None:
+            warnings.warn(
+                "this result is from an earlier release, whose posterior gives regions intervals "
+                "that are 2 to 5 times too narrow; reconstruct the scan again",
+                stacklevel=2,
+            )
+            for at in places:
+                yield at, StoredPosterior(own.posterior, own.image, own.factor, at)
+        else:
+            raise ValueError(
+                "this result is from an earlier release, which kept no posterior for a stack or "
+                "for assess; only its std and interval are known, so reconstruct the scan again"
+            )
+
+
+def slice_tensors(result: Reconstruction) -> dict[str, Tensor]:
+    """By name, all that a result holds for each slice."""
+    named = {name: getattr(result, name) for name in _PER_SLICE} | (result._parts or {})
+    return {name: x for name, x in named.items() if x is not None}
+
+
+def from_slice_tensors(tensors: dict[str, Tensor], batch: Shape, **others: Any) -> Reconstruction:
+    """Undoes `slice_tensors`, for tensors with one batch axis. It becomes the axes `batch`."""
+    tensors = {name: x.reshape((*batch, *x.shape[1:])) for name, x in tensors.items()}
+    parts = {name: x for name, x in tensors.items() if name not in _PER_SLICE}
+    fields: dict[str, Any] = {name: tensors.get(name) for name in _PER_SLICE}
+    return Reconstruction(**fields, _parts=parts or None, **others)
 
 
 def joined(parts: Sequence[Reconstruction], order: Sequence[int], batch: Shape) -> Reconstruction:
     """Results with one batch axis each, as one; `order` gives their slices' places in it."""
-    places = torch.tensor(order, device="cpu").argsort()
-    tensors: dict[str, Any] = {"std": None}
-    for name in PER_SLICE:
-        if getattr(parts[0], name) is not None:
-            values = torch.cat([getattr(part, name) for part in parts])
-            tensors[name] = values[places.to(values.device)].reshape((*batch, *values.shape[1:]))
-    return Reconstruction(converged=all(part.converged for part in parts), **tensors)
+    places, each = torch.tensor(order, device="cpu").argsort(), [*map(slice_tensors, parts)]
+    places = places.to(parts[0].image.device)
+    tensors = {name: torch.cat([own[name] for own in each])[places] for name in each[0]}
+    return from_slice_tensors(tensors, batch, converged=all(part.converged for part in parts))
 
 
 def reshaped(result: Reconstruction, batch: Shape) -> Reconstruction:
     """A result with one batch axis, with the axes `batch` in its place. Its model is unchanged."""
-    found = {name: getattr(result, name) for name in PER_SLICE}
-    return replace(
-        result, **{n: x.reshape(*batch, *x.shape[1:]) for n, x in found.items() if x is not None}
-    )
+    others = {name: getattr(result, name) for name in ("converged", "model", "y", "posterior")}
+    return from_slice_tensors(slice_tensors(result), batch, **others)

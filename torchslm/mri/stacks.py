@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from torchslm._checkpoints import Checkpoints
 from torchslm._processes import Processes
@@ -13,7 +14,7 @@ from torchslm._tensors import Shape
 from torchslm.callbacks import Callback
 from torchslm.mri.data.batch import Scans
 from torchslm.mri.data.scan import Scan
-from torchslm.mri.result import PER_SLICE, Reconstruction
+from torchslm.mri.result import Reconstruction, from_slice_tensors, slice_tensors
 
 Solve = Callable[[Sequence[Scan], Shape, int], Reconstruction]
 """Takes slices, the shape of their batch, and how many of them to work on together."""
@@ -25,7 +26,6 @@ def solve_all(
     processes: Processes,
     kept: Checkpoints,
     callbacks: Sequence[Callback] = (),
-    with_std: bool = True,
 ) -> Reconstruction:
     """A slice or a frame with no signal gives zeros."""
     occupied = scans.occupied()
@@ -35,23 +35,23 @@ def solve_all(
             callback.on_slices(occupied, len(occupied))
         return _one_slice(scans, solve)
 
-    shape, real = (len(scans), *scans.shape), scans.kspace.real
-    fields = {name: scans.kspace.new_zeros(shape) for name in ("image", "factor")}
-    fields |= {"maps": scans.kspace.new_zeros(len(scans), scans.coils, *scans.shape)}
-    fields |= {"noise_std": real.new_zeros(len(scans))}
-    fields |= {name: real.new_zeros(shape) for name in ("std", "_noise")} if with_std else {}
-    failures = real.new_zeros(())
+    fields: dict[str, Tensor] = {}
+    converged = True
     own = [index for position in processes.share(len(slices)) for index in slices[position]]
     with processes.together():
         for indices, part in _parts(scans, own, solve, kept, callbacks):
-            for key, values in fields.items():
-                values[list(indices)] = part[key]
-            failures += not part["converged"]
-    whole: dict[str, Any] = {"std": None} | {
-        name: processes.sum(values).reshape(*scans.batch, *values.shape[1:])
-        for name, values in fields.items()
-    }
-    return Reconstruction(converged=not bool(processes.sum(failures)), **whole)
+            converged &= part.pop("converged")
+            for name, values in part.items():
+                if name not in fields:
+                    fields[name] = values.new_zeros(len(scans), *values.shape[1:])
+                fields[name][list(indices)] = values
+    # The first process always has a slice, and tells the others what a result holds.
+    layouts = {name: (values.shape, values.dtype) for name, values in fields.items()}
+    layouts, *_ = processes.gather(layouts)
+    for name, (shape, dtype) in layouts.items():
+        values = fields[name] if name in fields else scans.kspace.new_zeros(shape, dtype=dtype)
+        fields[name] = processes.sum(values)
+    return from_slice_tensors(fields, scans.batch, converged=all(processes.gather(converged)))
 
 
 def _parts(
@@ -103,4 +103,4 @@ def _halved(at_once: int, error: Exception) -> int:
 
 def _stored(result: Reconstruction) -> dict[str, Any]:
     """Without the posterior, which would hold its memory through the next batch."""
-    return {key: getattr(result, key) for key in (*PER_SLICE, "converged")}
+    return slice_tensors(result) | {"converged": result.converged}

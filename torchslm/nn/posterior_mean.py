@@ -13,7 +13,8 @@ from torchslm.mri.priors.base import Guess, Prior
 from torchslm.mri.priors.consistency import Consistency
 from torchslm.mri.priors.laplace import nearly_real
 from torchslm.mri.smoothing import smooth
-from torchslm.mri.uncertainty.size import Missing
+from torchslm.mri.uncertainty.size import image_power
+from torchslm.mri.uncertainty.spectrum import Spectrum
 from torchslm.operators import DualTree, Wavelet
 from torchslm.potentials import Laplace
 from torchslm.solvers import DoubleLoop
@@ -33,11 +34,12 @@ class PosteriorMean(Prior):
         return [*super().fingerprint(), *tensors, self.factors, self.noise_factor, self.solver]
 
     def estimate(self, scan: Calibrated, callbacks: Sequence[Callback] = ()) -> Guess:
-        guess = self.solve(scan, None, None)
-        return Guess(guess.image, guess.phase, guess.converged)
+        return self.solve(scan, None, None)[0]
 
-    def solve(self, scan: Calibrated, centre: Tensor | None, local: Tensor | None) -> Guess:
-        """The mean and its spread, for a prior on u − `centre` whose τ is multiplied by `local`."""
+    def solve(
+        self, scan: Calibrated, centre: Tensor | None, local: Tensor | None
+    ) -> tuple[Guess, Tensor]:
+        """The mean and its std, for a prior on u − `centre` whose τ is multiplied by `local`."""
         turned, ndim = scan.turned(scan.phase), scan.ndim
         one = like(scan.has_phase, scan.kspace).new_ones(scan.batch)
         smoothness = per_item(like(scan.has_phase, one), ndim)
@@ -61,7 +63,7 @@ class PosteriorMean(Prior):
         if centre is not None:
             measured = per_item(share * scan.noise_std.square(), ndim).minimum(variance)
             variance = measured.lerp(variance, per_item(_left_to_guess(scan, centre), ndim))
-        return Guess(posterior.mean * scan.phase, scan.phase, posterior.converged, variance.sqrt())
+        return Guess(posterior.mean * scan.phase, posterior.converged), variance.sqrt()
 
 
 def _left_to_guess(scan: Calibrated, centre: Tensor) -> Tensor:
@@ -69,10 +71,13 @@ def _left_to_guess(scan: Calibrated, centre: Tensor) -> Tensor:
 
     A centre can fail by lacking the power that the spectrum calls for, or by misfitting the data.
     """
-    own = Missing.of(scan, centre, None)
-    power, filled = (x.sum(0) + 1e-12 for x in (own.power, own.filled))
-    rest = scan.kspace - scan.encoding_at(scan.mask)(centre)
-    misfit = Missing.of(scan.holding(rest), centre, None).power.sum(0)
+    spectrum, rest = Spectrum(scan), scan.kspace - scan.encoding_at(scan.mask)(centre)
+    spectra = (
+        spectrum.signal,
+        image_power(spectrum, centre),
+        spectrum.extended(rest, spectrum.measured),
+    )
+    power, filled, misfit = (total(x * ~scan.coverage, scan.ndim) + 1e-12 for x in spectra)
     return ((power.sqrt() - filled.sqrt()).square().maximum(misfit) / power).clamp(0.01, 4)
 
 

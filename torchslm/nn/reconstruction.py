@@ -156,10 +156,9 @@ class Reconstruction(Module):
             assert result.maps is not None
             return result.image, result.std, result.maps
         fit = Calibrated.stack(calibrate_all(slices, as_given=True), (len(slices),))
-        guess = prior.solve(fit, None if centre is None else ratio(centre, fit.factor), local)
-        assert guess.spread is not None
+        guess, std = prior.solve(fit, None if centre is None else ratio(centre, fit.factor), local)
         maps = ratio(fit.maps, fit.factor.unsqueeze(-scan.ndim - 1))
-        return fit.factor * guess.image, fit.factor.real * guess.spread, maps
+        return fit.factor * guess.image, fit.factor.real * std, maps
 
     def _as_prior(self, ndim: int, on_grid: bool) -> Prior:
         """What `mri` uses when it is given this layer as its `prior`."""

@@ -81,6 +81,20 @@ class Fourier(LinearOperator):
     def _passes_through(self, axis: int) -> bool:
         return is_constant(self.mask, axis)
 
+    def _spectrum(self, modulation: Tensor) -> Tensor | None:
+        """The mask's power, blurred by the modulation's own spectrum."""
+        axes, others = sorted(self.axes), len(self.in_shape) - len(self.axes)
+        is_alike = not others or (others == 1 and is_constant(self.mask, -len(self.in_shape)))
+        if self.mask is None or axes[0] != -len(axes) or not is_alike:
+            return None
+        sizes, weight = self.in_shape[axes[0] :], abs2(like(self.mask, modulation))
+        weight = torch.fft.ifftshift(weight * weight.new_ones(sizes), axes)
+        blur = torch.fft.rfftn(abs2(torch.fft.fftn(modulation, dim=axes, norm="forward")), dim=axes)
+        blurred = torch.fft.irfftn(torch.fft.rfftn(weight, dim=axes) * blur.conj(), sizes, axes)
+        # Rounding must not pass for data where the mask is zero.
+        rounding = 16 * torch.finfo(weight.dtype).eps * blurred.amax(axes, keepdim=True)
+        return blurred.where(blurred > rounding, 0)
+
     def _masked(self, mask: Tensor) -> LinearOperator:
         mask = mask if self.mask is None else mask.to(self.mask.device) * self.mask
         return Fourier(self.in_shape, mask, axes=self.axes)

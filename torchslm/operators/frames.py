@@ -4,8 +4,9 @@ from typing import Any
 
 from torch import Tensor
 
-from torchslm._tensors import like
+from torchslm._tensors import Map, like
 from torchslm.operators.base import LinearOperator
+from torchslm.operators.shortcuts import prepared_normal
 
 
 class Frames(LinearOperator):
@@ -26,6 +27,8 @@ class Frames(LinearOperator):
         self.operator, self.frames, self.merged = operator, frames, merged
         self._store("weights", weights)
         self._is_elementwise = operator._is_elementwise
+        self._has_full_rank = operator._has_full_rank and weights is None
+        self._separate_axes = int(weights is None)
 
     def forward(self, x: Tensor) -> Tensor:
         self._check_input(x)
@@ -56,6 +59,18 @@ class Frames(LinearOperator):
 
     def _local_weight(self, weight: Tensor) -> Tensor | None:
         return self.operator._local_weight(self._weighed(self._weighed(self._split(weight))))
+
+    def _filter_phase(self) -> Tensor | None:
+        return self.operator._filter_phase() if self.weights is None else None
+
+    def _normal_on_spectra(self, weight: Tensor, reference: Tensor) -> Map | None:
+        return self.operator._normal_on_spectra(self._split(weight), reference)
+
+    def _prepared_normal(self, reference: Tensor) -> Map:
+        return prepared_normal(self.operator, reference) if self.weights is None else self.normal
+
+    def _spectrum(self, modulation: Tensor) -> Tensor | None:
+        return self.operator._spectrum(modulation) if self._separate_axes else None
 
     def _input_phase(self) -> Tensor | None:
         return self.operator._input_phase()

@@ -23,6 +23,10 @@ class Shortcuts(Module):
 
     # Whether each output is a multiple of the input at the same place.
     _is_elementwise = False
+    # Whether no input but zero gives zero.
+    _has_full_rank = False
+    # How many leading axes count inputs that do not affect each other. `_spectrum` is that of each.
+    _separate_axes = 0
 
     def _normal_diagonal(self, weight: Tensor) -> Tensor | None:
         """The diagonal of Aᴴ diag(weight) A where that is cheap; `weight` has the output shape."""
@@ -54,6 +58,14 @@ class Shortcuts(Module):
 
     def _input_phase(self) -> Tensor | None:
         """A phase that the operator applies to its input before anything else."""
+        return None
+
+    def _filter_phase(self) -> Tensor | None:
+        """For an operator that starts with a circular filter on phase · x: that phase."""
+        return None
+
+    def _normal_on_spectra(self, weight: Tensor, reference: Tensor) -> Map | None:
+        """Aᴴ diag(weight) A with no graph, from and to the `fftn` of `_filter_phase` · x."""
         return None
 
     def _spectrum(self, modulation: Tensor) -> Tensor | None:

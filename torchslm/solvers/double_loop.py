@@ -77,8 +77,8 @@ class DoubleLoop:
             return posterior
         state = (tracked, posterior.mean, posterior._widths, posterior._covariance)
         gradient = PosteriorGradient(*state, self.hold_variances, self.tol, self.max_iter)
-        mean, variance = gradient.outputs()
-        return replace(posterior, mean=mean, variance=variance, _tracked=tracked)
+        mean, variance, *draws = gradient.outputs()
+        return replace(posterior, mean=mean, variance=variance, _draws=draws, _tracked=tracked)
 
     @torch.no_grad()
     def _solve(

@@ -138,5 +138,6 @@ class Log:
             _covariance=covariance,
             _estimator=estimator,
             _log_fit=log_fit,
+            _draws=list(covariance.vectors()) if covariance.is_sampled else (),
             _forces=forces,
         )

@@ -1,5 +1,6 @@
 """What solvers return."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from statistics import NormalDist
 from typing import Any
@@ -73,6 +74,8 @@ class Posterior(Prediction):
     _estimator: Estimator = field(repr=False)
     _log_fit: Tensor = field(repr=False)
     """`log_partition` without its −log|A|/2."""
+    _draws: Sequence[Tensor] = field(default=(), repr=False)
+    """Under `Sampling`, the draws of u − mean behind `variance`, a few in each tensor."""
     _tracked: Problem | None = field(default=None, repr=False)
     _forces: list[Tensor] | None = field(default=None, repr=False)
     """Under `EP`, the gradient of each term's Gaussian penalty at the mean."""

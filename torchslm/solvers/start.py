@@ -15,11 +15,11 @@ from torchslm.variances.base import Covariance
 class Start(Estimate):
     """A mean to start from, for a model whose variances are roughly known."""
 
-    factors: Sequence[float] = ()
-    """Each term's variances over those on its potential's own scale; 1 by default."""
+    variances: Sequence[Tensor]
+    """For each term, the variances z of its groups."""
 
 
-def start_at(mean: Tensor, factors: Sequence[float] = ()) -> Start:
+def start_at(mean: Tensor, variances: Sequence[Tensor]) -> Start:
     nothing = mean.real.new_zeros(())
     return Start(
         mean=mean,
@@ -27,7 +27,7 @@ def start_at(mean: Tensor, factors: Sequence[float] = ()) -> Start:
         converged=True,
         converged_items=nothing == 0,
         history=(),
-        factors=factors,
+        variances=variances,
     )
 
 
@@ -38,9 +38,8 @@ def start_from(
     space, sites = problem.space, problem.sites
     shapes = [(*space.batch, *site.grouping.shape) for site in sites]
     if init is None or isinstance(init, Estimate):
-        z = [site.typical.expand(shape) for site, shape in zip(sites, shapes, strict=True)]
-        if isinstance(init, Start) and init.factors:
-            z = [factor * x for factor, x in zip(init.factors, z, strict=True)]
+        known = init.variances if isinstance(init, Start) else [site.typical for site in sites]
+        z = [x.detach().expand(shape) for x, shape in zip(known, shapes, strict=True)]
         widths = [site.potential._width(x) for site, x in zip(sites, z, strict=True)]
         u = space.zeros() if init is None else problem.adopt(init.mean.detach())
         return u, z, widths, None

@@ -58,6 +58,7 @@ def restored(model: SparseLinearModel, y: Any, state: dict[str, Any]) -> Posteri
         _widths=widths,
         _covariance=covariance,
         _estimator=estimator,
+        _draws=covariance.chunks if isinstance(estimator, Sampling) else (),
         _log_fit=state["log_fit"],
         _forces=state.get("forces"),
     )

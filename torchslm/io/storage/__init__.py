@@ -9,8 +9,9 @@ from torchslm._atomic import load_versioned, save_versioned
 from torchslm.io.reading import Source
 from torchslm.io.storage.records import decode, encode
 
-# Version 2 adds `Reconstruction.maps` and `WindowedFourier`, so version 1 loads as it is.
-FORMAT_VERSION = 2
+# Each version only adds classes and fields, so older files load as they are. Version 2 adds
+# `Reconstruction.maps` and `WindowedFourier`; 3 adds `FilteredParts` and each slice's posterior.
+FORMAT_VERSION = 3
 
 
 def save(value: Any, path: Source) -> None:

@@ -14,6 +14,7 @@ from torchslm import operators as op
 from torchslm import potentials
 from torchslm.model import SparseLinearModel, Term
 from torchslm.operators.base import Adjoint, Composition, Scaled, Sum
+from torchslm.operators.filtered_parts import FilteredParts
 from torchslm.operators.frames import Frames
 from torchslm.potentials.rescaled import Rescaled
 
@@ -67,6 +68,7 @@ ARGUMENTS: dict[type, Arguments] = {
     Term: _named("operator", "potential", "offset", groups=_groups),
     Adjoint: _named("operator"),
     Composition: _named("outer", "inner"),
+    FilteredParts: _named("response", "phase", "scales", "ndim"),
     Frames: _named("operator", "frames", "weights", "merged"),
     Scaled: _named("operator", "factor"),
     Sum: _named("left", "right"),

@@ -18,6 +18,11 @@ def unit(x: Tensor) -> Tensor:
     return x.sgn() + (x == 0)
 
 
+def smooth_phase(image: Tensor, ndim: int) -> Tensor:
+    """An image's own phase, without its finest detail. It counts as a constant."""
+    return unit(blur(image.detach(), 2.0, ndim))
+
+
 def imaginary_share(scan: Scan, image: Tensor, noise_std: Tensor) -> Tensor:
     """At each pixel, the power of the detail across the smooth phase, over that along it.
 

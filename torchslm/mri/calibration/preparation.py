@@ -116,7 +116,6 @@ def assembled(
         has_phase=coils.noise_std.new_full((), has_phase),
         keeps_samples=all(x is None for x in (whole.maps, whole.noise_scan, whole.trajectory)),
         rss_noise=found.rss_noise,
-        strongest=None if whole.trajectory is None else coils.strongest,
         mixing=coils.mixing,
         unmixing=found.unmixing,
         second_maps=found.second_maps,

@@ -15,8 +15,6 @@ from torchslm.mri.data.scan import Scan
 
 # The share of the signal's energy that compression may drop.
 _LOSS = 1e-3
-# The share that the `strongest` coils may lack, and the fewest of them.
-_ROUGH_LOSS, _FEWEST = 0.1, 4
 _Result = TypeVar("_Result")
 
 
@@ -30,8 +28,6 @@ class VirtualCoils:
     """Of each virtual coil. It is also the root mean square over the measured ones."""
     colour: Tensor
     """``(coils, live coils)``: turns white noise of that std into the measured coils' noise."""
-    strongest: int | None = None
-    """How many of the first virtual coils hold nearly all of the signal."""
 
     @classmethod
     def of(cls, scan: Scan, others: Sequence[Scan] = ()) -> "VirtualCoils":
@@ -73,17 +69,17 @@ class VirtualCoils:
             noise_std = torch.stack(given)
         noise_std = resolvable(estimate_noise(scan) if noise_std is None else noise_std, scan)
         colour = unmixing = torch.linalg.inv_ex(white).inverse
-        counts = [[1, 1]] * len(scans)
+        counts = [1] * len(scans)
         if scan.coils > 1:
             more = [mix(white @ keeping, x.kspace[None, :, x.taken_on_host]) for x in others]
             samples = torch.cat([scan.kspace[:, :, first.taken_on_host], *more], 2)
             rows, counts = _compression(samples / per_item(noise_std, 2), colour)
-            counts = [[first.virtual_coils or kept, max(few, _FEWEST)] for kept, few in counts]
+            counts = [first.virtual_coils or kept for kept in counts]
             white, unmixing = rows @ white, colour @ rows.mH
         each = (white @ keeping, keeping.mT @ unmixing, noise_std, keeping.mT @ colour, counts)
         return [
-            cls(mixing[:kept], back[:, :kept], std, own, few)
-            for mixing, back, std, own, (kept, few) in zip(*each, strict=True)
+            cls(mixing[:kept], back[:, :kept], std, own)
+            for mixing, back, std, own, kept in zip(*each, strict=True)
         ]
 
     def noise_of(self, other: Scan) -> Tensor:
@@ -121,11 +117,10 @@ def _layouts(scans: Sequence[Scan]) -> list[Tensor]:
     return list(torch.cat([batch.kspace.flatten(2).any(2), unpadded(batch).flatten(1)], 1).cpu())
 
 
-def _compression(samples: Tensor, colour: Tensor) -> tuple[Tensor, list[list[int]]]:
-    """For ``(slices, coils, samples)`` with noise of std 1: virtual coils, and two counts of them.
+def _compression(samples: Tensor, colour: Tensor) -> tuple[Tensor, list[int]]:
+    """For ``(slices, coils, samples)`` with noise of std 1: virtual coils, and how many to keep.
 
-    The coils are orthonormal rows, the strongest first. The counts leave out `_LOSS` and
-    `_ROUGH_LOSS` of the signal.
+    The coils are orthonormal rows, the strongest first. Those kept lack `_LOSS` of the signal.
 
     A combination's strength is its share of the signal as it is here, plus that with the `colour`
     of the measured coils. A noisy coil is weak in the first sense only, and the image would be
@@ -138,7 +133,7 @@ def _compression(samples: Tensor, colour: Tensor) -> tuple[Tensor, list[list[int
     shares = ratio(energies, energies.sum(-1, True)).mean(0)
     shares, order = shares.sort(descending=True, stable=True)
     held, whole = shares.cumsum(1), shares.sum(1, True)
-    counts = torch.stack([1 + (held < (1 - x) * whole).sum(1) for x in (_LOSS, _ROUGH_LOSS)], 1)
+    counts = 1 + (held < (1 - _LOSS) * whole).sum(1)
     vectors = vectors.take_along_dim(order[:, None], 2)
     # An eigenvector's phase is arbitrary, and the first one's becomes the image's.
     largest = vectors.gather(1, vectors.abs().argmax(1, keepdim=True))

@@ -37,8 +37,6 @@ class Calibrated(Scan):
     rss_noise: Tensor | None = None
     """``(*batch, 2, *shape)``, in units of u's noise variance. The root sum of squares of the
     scanner's coils has the first as its variance, and the second as the power of its floor."""
-    strongest: int | None = None
-    """On a trajectory, where each coil is dear: how many of the first ones serve for `rough`."""
     mixing: Tensor | None = None
     """For one slice: ``(coils, measured coils)``, from the scanner's coils to these."""
     unmixing: Tensor | None = None
@@ -89,13 +87,11 @@ class Calibrated(Scan):
         noise_std = per_item(self.noise_std * noise_factor, 1 + len(self.samples))
         return (joint_model if self.joint else SparseLinearModel)(self.encoding, terms, noise_std)
 
-    def rough(self) -> Self:
-        """With only the `strongest` coils."""
-        if self.strongest is None or self.strongest >= self.coils:
+    def strongest(self, count: int) -> Self:
+        """With only the first `count` virtual coils, which hold most of the signal."""
+        if count >= self.coils:
             return self
-        kspace, maps = (
-            x.narrow(len(self.batch), 0, self.strongest) for x in (self.kspace, self.maps)
-        )
+        kspace, maps = (x.narrow(len(self.batch), 0, count) for x in (self.kspace, self.maps))
         return replace(self, kspace=kspace, maps=maps, second_maps=None)
 
     def turned(self, phase: Tensor) -> Self:

@@ -23,7 +23,7 @@ def line_axis(taken: Tensor) -> int | None:
 def compact(mask: Tensor) -> Tensor:
     """One slice's mask, with size 1 along the axes that it does not vary on."""
     for axis in range(1, mask.ndim):
-        if torch.equal(mask.any(axis), mask.all(axis)):
+        if torch.equal(mask, mask.narrow(axis, 0, 1).expand_as(mask)):
             mask = mask.narrow(axis, 0, 1)
     return mask
 
@@ -41,3 +41,17 @@ def grid_radius(shape: Shape, reference: Tensor) -> Tensor:
 def frequencies(size: int, dtype: torch.dtype, device: torch.device) -> Tensor:
     """Those of one centred axis, in cycles per pixel."""
     return (torch.arange(size, dtype=dtype, device=device) - size // 2) / size
+
+
+def cropped(images: Tensor, shape: Shape) -> Tensor:
+    """A view of the central part of `images` that has this `shape`."""
+    for axis, size in enumerate(shape, -len(shape)):
+        images = images.narrow(axis, (images.shape[axis] - size) // 2, size)
+    return images
+
+
+def padded(image: Tensor, shape: Shape) -> Tensor:
+    """Undoes `cropped` for one image, with zeros."""
+    whole = image.new_zeros(shape)
+    cropped(whole, tuple(image.shape)).copy_(image)
+    return whole

@@ -39,7 +39,7 @@ class Learned(Prior):
         if network.gains.device != device:
             network = deepcopy(network).to(device)
         steps, trust = (_JOINT_STEPS, _JOINT_TRUST) if scan.joint else (_START_STEPS, _TRUST)
-        first, start = data.start * data.scale, anneal(data, steps)
+        start = anneal(data, steps)
         if scan.weights is not None:
             data, weighted = Consistency(_evened(scan, scan.weights)), data
             start = start * (weighted.scale / data.scale)
@@ -50,7 +50,7 @@ class Learned(Prior):
             image.isfinite(), "the learned prior gave NaN or infinite values; check its weights"
         )
         image = with_corners(start.lerp(image, trust), data)
-        return Guess.of(image * data.scale, scan.ndim, start=first)
+        return Guess(image * data.scale)
 
     def fingerprint(self) -> list[object]:
         network = _shipped(torch.device("cpu")) if self._network is None else self._network

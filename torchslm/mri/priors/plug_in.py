@@ -14,7 +14,7 @@ from torchslm.mri.priors.annealing import anneal, shrunk_jointly
 from torchslm.mri.priors.base import Guess, Prior
 from torchslm.mri.priors.consistency import Consistency
 from torchslm.mri.priors.module_call import ModuleCall
-from torchslm.mri.uncertainty.hidden import hidden_samples
+from torchslm.mri.uncertainty.holdout import hidden_samples
 
 _START_STEPS, _DENOISING_STEPS, _MOST_CALLS = 16, 12, 6
 # In units of the image's root mean square: the first noise level, the lowest, and a module's error.
@@ -42,7 +42,7 @@ class PlugIn(Prior):
                 image = choose(index < calls, x, image)
         for callback in callbacks:
             callback.on_end()
-        return Guess.of(image * data.scale, scan.ndim, start=data.start * data.scale)
+        return Guess(image * data.scale)
 
     def fingerprint(self) -> list[object]:
         if isinstance(self._module, nn.Module):

@@ -19,4 +19,4 @@ class Windows(Prior):
         is_dear = scan.trajectory is not None and scan.coils > 1
         image = anneal(data, _STEPS_WITH_COILS_OFF_GRID if is_dear else _STEPS, callbacks)
         image = with_corners(image, data) * data.scale
-        return Guess.of(image, scan.ndim, start=data.start * data.scale)
+        return Guess(image)

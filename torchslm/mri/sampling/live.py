@@ -19,11 +19,11 @@ from torchslm.mri.data.batch import Scans
 from torchslm.mri.data.grids import line_axis
 from torchslm.mri.data.scan import Scan
 from torchslm.mri.priors import NAMES, as_prior
-from torchslm.mri.priors.base import DRAWS
 from torchslm.mri.reconstruction import reconstruct
 from torchslm.mri.result import Reconstruction
 from torchslm.mri.sampling.record import Record
 from torchslm.mri.sampling.tracking import Tracker
+from torchslm.mri.uncertainty.model import DRAWS
 from torchslm.solvers.reporting import require_callbacks
 
 # No line is this many times as strong as those before it, unless its units differ.

@@ -11,10 +11,11 @@ from torchslm._processes import Processes
 from torchslm._tensors import abs2, add_all, flatten, per_item, ratio, total
 from torchslm.callbacks import Callback
 from torchslm.mri import metrics
+from torchslm.mri.calibration.phase import smooth_phase
 from torchslm.mri.calibration.preparation import calibrate_all
 from torchslm.mri.data.batch import Scans
 from torchslm.mri.data.calibrated import Calibrated
-from torchslm.mri.priors.base import Guess, Prior, double_loop
+from torchslm.mri.priors.base import Guess, Prior
 from torchslm.mri.priors.consistency import Consistency
 from torchslm.mri.sampling import points, scores
 from torchslm.mri.sampling.doubt.base import Doubt
@@ -22,8 +23,9 @@ from torchslm.mri.sampling.doubt.gaps import Distances, Gaps
 from torchslm.mri.sampling.doubt.rows import ROWS, Rows
 from torchslm.mri.sampling.doubt.spectrum import of_lines
 from torchslm.mri.sampling.pool import Pool
-from torchslm.mri.uncertainty.std import ErrorModel
-from torchslm.solvers.start import start_at
+from torchslm.mri.uncertainty.model import fit_posterior
+from torchslm.mri.uncertainty.size import error_power
+from torchslm.mri.uncertainty.spectrum import Spectrum
 
 SCORES = ("observed", "error", "information")
 
@@ -135,7 +137,8 @@ class Training:
         found.scores += each.sum(0).reshape(mask.shape)
         if len(pool.axes) > 1:
             shares = ratio(variance, per_item(total(variance, fit.ndim), fit.ndim))
-            found.alike += points.redundancy(fit.turned(guess.phase).maps, shares).double().sum(0)
+            maps = fit.turned(smooth_phase(guess.image, fit.ndim)).maps
+            found.alike += points.redundancy(maps, shares).double().sum(0)
 
     def _doubt(self, index: int, scan: Calibrated, image: Tensor) -> Doubt:
         if self._distances is not None:
@@ -152,9 +155,10 @@ class Training:
         """The scores and the pixels' variances under `DoubleLoop`'s posterior."""
         # A score pools many samples, which averages out the noise of so few draws.
         draws = max(8, 2 * fit.coils if len(self._pool.axes) > 1 else 0)
-        turned = fit.turned(guess.phase)
-        model = turned.model(self._prior.terms(turned, guess, ErrorModel(fit, guess).spread))
-        posterior = double_loop(draws, self.callbacks)(model, fit.y, init=start_at(guess.turned))
+        spectrum = Spectrum(fit)
+        power = error_power(spectrum, guess.image, None)
+        solved = fit_posterior(fit, guess.image, spectrum.signal, power, draws, self.callbacks)
+        turned, posterior = solved.scan, solved.posterior
         found.tally[2] += not posterior.converged
         expected = scores.expected(turned, posterior._covariance, self.score, self._pool.axes)
         return expected, posterior.variance

@@ -13,7 +13,7 @@ from torchslm.mri.pipeline import Pipeline
 from torchslm.mri.priors.base import Prior
 from torchslm.mri.training.examples import validation_mask
 from torchslm.mri.transforms import to_image
-from torchslm.mri.uncertainty.hidden import hidden_in
+from torchslm.mri.uncertainty.holdout import hidden_in
 from torchslm.operators import Coils
 
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 from torch import Tensor
 
@@ -10,7 +9,7 @@ from torchslm.callbacks import Callback, Step
 from torchslm.mri.data.calibrated import Calibrated
 from torchslm.mri.data.host import on_host
 from torchslm.mri.priors.base import Guess, Prior
-from torchslm.mri.uncertainty.hidden import Trial, hidden_samples
+from torchslm.mri.uncertainty.holdout import Trial, hidden_samples
 
 
 def trial_of(prior: Prior, scan: Calibrated) -> Trial | None:
@@ -31,8 +30,7 @@ def guess_and_trial(
     if (scan.line_axis(), scan.axis_order()) != (fewer.line_axis(), fewer.axis_order()):
         return prior.estimate(scan, callbacks), Trial(hidden, prior.estimate(fewer).image)
     both = prior.estimate(Calibrated.stack([scan, fewer], (2,)), [*map(_OfFirst, callbacks)])
-    first: dict[str, Any] = {name: x[0] for name, x in vars(both).items() if isinstance(x, Tensor)}
-    return replace(both, **first), Trial(hidden, both.image[1])
+    return replace(both, image=both.image[0]), Trial(hidden, both.image[1])
 
 
 def _split(scan: Calibrated) -> tuple[Tensor, Calibrated | None]:

@@ -5,6 +5,8 @@ variances under w; and w = −2g′(z + |s|²). The backward pass runs the doubl
 iteration takes one Newton-like solve for u, and one solve for each vector of the covariance.
 """
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
@@ -50,21 +52,27 @@ class PosteriorGradient:
         self.variance, self.z = covariance.moments(precision, self.vectors)
         self.residuals = covariance.residuals(precision, self.vectors)
 
-    def outputs(self) -> tuple[Tensor, Tensor]:
+    def outputs(self) -> tuple[Tensor, ...]:
+        """The mean and the variance; and the draws, in chunks, if the variance came from draws."""
         conditions = [self.force, *self.wanted, *self.z, *self.residuals]
-        return attach([self.u, self.covariance.diagonal], conditions, self.adjoint)
+        draws = self.covariance.vectors() if self.covariance.is_sampled else ()
+        return attach([self.u, self.covariance.diagonal, *draws], conditions, self.adjoint)
 
-    def adjoint(self, mean_bar: Tensor, variance_bar: Tensor) -> list[Tensor | None]:
+    def adjoint(
+        self, mean_bar: Tensor, variance_bar: Tensor, *draws_bar: Tensor
+    ) -> list[Tensor | None]:
         space, sites = self.problem.space, self.problem.sites
         hessian = Hessian(self.problem, self.s, self.widths)
         a, size = space.zeros(), space.for_items(0.0)
         z_bar = from_variances = [torch.zeros_like(w) for w in self.weights]
         along = [torch.zeros_like(w) for w in self.weights]
         solved: list[Tensor | None] = [None] * len(self.vectors)
-        is_due = bool(variance_bar.any())
+        is_due = bool(torch.stack([x.any() for x in (variance_bar, *draws_bar)]).any())
         for index in range(self.max_iter):
             if is_due:
-                from_variances, solved = self._through_covariance(variance_bar, z_bar, solved)
+                from_variances, solved = self._through_covariance(
+                    variance_bar, draws_bar, z_bar, solved
+                )
             x_bar = self._through_widths(from_variances, along)
             pulls = (
                 site.block.adjoint(2 * s * site.spread(x))
@@ -97,11 +105,17 @@ class PosteriorGradient:
         return [width.slope / width.gamma * (b - a) for width, a, b in parts]
 
     def _through_covariance(
-        self, variance_bar: Tensor, z_bar: list[Tensor], starts: list[Tensor | None]
+        self,
+        variance_bar: Tensor,
+        draws_bar: Sequence[Tensor],
+        z_bar: list[Tensor],
+        starts: list[Tensor | None],
     ) -> tuple[list[Tensor], list[Tensor | None]]:
         """The cotangents of the weights and of the vectors' residuals."""
         count = len(self.weights)
         found = _pull([self.variance, *self.z], [variance_bar, *z_bar], self.weights + self.vectors)
+        for index, cotangent in enumerate(draws_bar, count):
+            found[index] = found[index] + cotangent
         solved = [self.covariance.refine(*pair) for pair in zip(found[count:], starts, strict=True)]
         through = _pull(self.residuals, solved, self.weights)
         return [a + b for a, b in zip(found[:count], through, strict=True)], list(solved)

@@ -1,0 +1,103 @@
+"""The magnitudes that a full scan could have given, from draws of the posterior.
+
+For a draw e of the error, and noise n at the frequencies that were not measured, that is
+
+    √(|u + e + n|² + floor) + jitter · ξ + shift_error · shift · η
+
+where ξ is white noise and η is one random number. A full scan is brighter than the image, which
+lacks the power of e and n. `shift` is the expected difference, and is itself uncertain.
+
+`floor` and `jitter` are for several coils. A full scan's root sum of squares has a higher noise
+floor than the image, which holds only the measured share of that noise. The floor fluctuates, and
+the sum weighs the coils without regard to their noise; `jitter` is the std of both effects.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchslm._tensors import abs2, like, per_item, ratio, seeded, white_noise
+from torchslm.mri.data.calibrated import Calibrated
+from torchslm.mri.fitted import FITTED
+from torchslm.mri.smoothing import blur
+
+# With one draw, a pixel's variance would be pooled with its neighbours' over this many pixels.
+_POOLING = 3.4
+
+
+@dataclass(frozen=True)
+class FullScan:
+    """Tensors are ``(*batch, *shape)``, in units of the noise."""
+
+    u: Tensor
+    """The image, with its smooth `phase` taken out."""
+    phase: Tensor
+    missing: Tensor
+    """1 at the frequencies that were not measured, in the order of `torch.fft.fftn`."""
+    floor: Tensor
+    jitter: Tensor
+    shift: Tensor
+    ndim: int
+
+    @classmethod
+    def of(cls, scan: Calibrated, u: Tensor, phase: Tensor) -> "FullScan":
+        """With no `shift` yet."""
+        u, ndim = u / per_item(scan.noise_std, scan.ndim), scan.ndim
+        floor = jitter = zeros = torch.zeros_like(u.real)
+        if scan.rss_noise is not None and scan.coils > 1:
+            variance, full_floor = scan.rss_noise.unbind(-ndim - 1)
+            own_floor = per_item(scan.share * 2 * (scan.live_coils - 1), ndim) * scan.keeps_samples
+            floor = (full_floor - own_floor).relu() * (scan.trajectory is None)
+            jitter = ((variance - 1).relu() + ratio(floor, abs2(u) + floor) / 2 + 1e-12).sqrt()
+        missing = torch.fft.ifftshift(like(~scan.coverage, u), tuple(range(-ndim, 0)))
+        return cls(u, phase, missing, floor, jitter, zeros, ndim)
+
+    def sample(self, errors: Tensor, generator: torch.Generator) -> Tensor:
+        """The magnitudes for draws of e, which lie along the first axis."""
+        image = self.u + errors + self._noise(len(errors), generator)
+        jitter = self.jitter * white_noise(errors.shape, self.jitter, generator)
+        eta = per_item(white_noise((len(errors),), self.shift, generator), self.u.ndim)
+        return (self._magnitude(image) + jitter + FITTED.shift_error * self.shift * eta).abs()
+
+    def moments(self, draws: Iterable[Tensor], seen: Tensor) -> tuple["FullScan", Tensor]:
+        """From chunks of draws of e: this with its `shift`, and the std of what `sample` gives.
+
+        Each draw is used with both signs. A few draws would still give single pixels as static, so
+        each pixel is pooled with the neighbours that a coil has `seen`: fewer as the draws grow.
+        """
+        generator, size, count = seeded(0), self._magnitude(self.u), 0
+        first = second = torch.zeros_like(size)
+        for errors in draws:
+            errors, count = errors + self._noise(len(errors), generator), count + 2 * len(errors)
+            for image in (self.u + errors, self.u - errors):
+                change = self._magnitude(image) - size
+                first, second = first + change.sum(0), second + change.square().sum(0)
+        sums = torch.stack([first, second, torch.full_like(size, count)]) * seen
+        sums = blur(sums, _POOLING / (count / 2) ** 0.5, self.ndim)
+        mean, square = sums[:2] / sums[2].clamp_min(1e-3)
+        shift = size + mean - (abs2(self.u) + 1e-12).sqrt()
+        variance = (square - mean.square()).relu() + self.jitter.square()
+        variance = variance + (FITTED.shift_error * shift).square()
+        return replace(self, shift=shift), (variance + 1e-12).sqrt()
+
+    def slope(self) -> Tensor:
+        """The magnitude's gradient: a small e changes it by Re(conj(slope) · e)."""
+        return self.u / self._magnitude(self.u)
+
+    def added_variance(self, weights: Tensor) -> Tensor:
+        """The variance of Σ weights · magnitude that does not come from e."""
+        axes = tuple(range(-self.ndim, 0))
+        spectrum = torch.fft.fftn(weights * self.slope() * self.phase, dim=axes, norm="ortho")
+        white = (abs2(spectrum) * self.missing + (weights * self.jitter).square()).sum(axes)
+        return white + (FITTED.shift_error * (weights * self.shift).sum(axes)).square()
+
+    def _noise(self, count: int, generator: torch.Generator) -> Tensor:
+        """Draws of n. The items of a batch share them, so that batching changes no item."""
+        shape = (count, *(1,) * (self.u.ndim - self.ndim), *self.u.shape[-self.ndim :])
+        spectra, axes = white_noise(shape, self.u, generator) * self.missing, range(-self.ndim, 0)
+        return torch.fft.ifftn(spectra, dim=tuple(axes), norm="ortho") * self.phase.conj()
+
+    def _magnitude(self, image: Tensor) -> Tensor:
+        return (abs2(image) + (self.floor + 1e-12)).sqrt()
