@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from torch import Tensor
 
@@ -98,3 +99,6 @@ class Callback:
 
     def on_end(self) -> None:
         """When a solve is over."""
+
+    def _on_result(self, result: Any) -> None:
+        """With the whole `mri.Reconstruction`."""

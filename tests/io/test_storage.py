@@ -13,12 +13,14 @@ from torchslm import (
     SparseLinearModel,
     Term,
     mri,
+    nn,
     operators,
     potentials,
 )
 from torchslm import operators as op
 from torchslm.io import load, save
 from torchslm.io.storage.arguments import ARGUMENTS
+from torchslm.operators.filtered_parts import FilteredParts
 from torchslm.operators.frames import Frames
 from torchslm.potentials import (
     Bernoulli,
@@ -36,7 +38,7 @@ STORED = Path(__file__).parent / "stored"
 SHAPE, C = (4, 6), torch.complex128
 
 
-def everything(version=2):
+def everything(version=3):
     """A model with every class that can be stored."""
     tau = torch.nn.Parameter(torch.tensor(2.0))
     sparse = scipy.sparse.csr_array((randn(5, 24) * (randn(5, 24, seed=1) > 0.5)).numpy())
@@ -63,6 +65,8 @@ def everything(version=2):
     ]
     terms += [Term(op.WindowedFourier(SHAPE, 4, offset=(1, 2)), Laplace(0.5))] * (version > 1)
     terms += [Term(Frames(op.Identity(6), 4, randn(4, 1)), Laplace(0.5), 0)] * (version > 1)
+    parts = FilteredParts(randn(*SHAPE).exp(), randn(*SHAPE, dtype=C).sgn(), randn(2, *SHAPE), 2)
+    terms += [Term(parts, Laplace(0.5), 0)] * (version > 2)
     encoding = op.Fourier((2, *SHAPE), line_mask(6), axes=(1, 2)) @ op.Coils(
         randn(2, *SHAPE, dtype=C)
     )
@@ -180,6 +184,42 @@ def test_a_file_of_format_2_still_opens():
     assert result.posterior.sample(2).shape == (2, 12, 12)
 
 
+@pytest.mark.parametrize("version", [1, 2])
+def test_an_older_result_answers_from_its_own_posterior_with_a_warning(version):
+    result = load(STORED / f"reconstruction-{version}.pt")
+    square = torch.zeros_like(result.std, dtype=torch.bool)
+    square[3:6, 3:6] = True
+    questions = [lambda: result.sample(200), lambda: result.region(square)]
+    questions += [lambda: result.detection_limit(1), lambda: result.measure(torch.mean)]
+    answers = []
+    for question in questions:
+        with pytest.warns(UserWarning, match="earlier release.*too narrow"):
+            answers.append(question())
+    draws, region, limit, _ = answers
+    close(region.mean, result.image.abs()[square].mean(), 1e-5)
+    close(region.std, draws[:, square].mean(1).std(), 0.2)
+    assert (limit > 0).all()
+
+
+def test_an_older_stack_says_why_it_cannot_answer():
+    result = load(STORED / "stack-2.pt")
+    assert result.interval()[0].shape == (2, 8, 8)
+    with pytest.raises(ValueError, match="earlier release, which kept no posterior for a stack"):
+        result.sample(1)
+
+
+def test_a_prior_and_a_layer_of_the_second_release_give_the_same_image():
+    """That release's layer held the weights of prior-1.pt, under the names that are stored."""
+    stored, path = torch.load(STORED / "learned-layer-2.pt"), STORED / "prior-1.pt"
+    weights = {f"prior.{name}": x for name, x in torch.load(path)["weights"].items()}
+    state = {name: weights.get(name, stored["log_std"]) for name in stored["names"]}
+    layer, kspace = nn.Reconstruction("learned"), noisy_kspace(24, 24)
+    layer.load_state_dict(state)
+    assert (layer.log_std.item(), len(state)) == (0.25, len(stored["names"]))
+    close(layer(kspace[None], line_mask(24))[0], stored["image"], 5e-3)
+    close(mri.reconstruct(kspace, line_mask(24), prior=path).image, stored["image"], 5e-3)
+
+
 def test_what_cannot_be_stored_or_loaded_is_named(tmp_path):
     path = tmp_path / "a.pt"
     save(Laplace(1.0), path)
@@ -189,7 +229,7 @@ def test_what_cannot_be_stored_or_loaded_is_named(tmp_path):
     assert path.read_bytes() == whole
     stored = torch.load(path)
     for value, message in [
-        (stored | {"format_version": 3}, "version 3.*upgrade"),
+        (stored | {"format_version": 4}, "version 4.*upgrade"),
         (stored | {"value": {"class": "eval", "fields": {}}}, "is damaged"),
         (stored | {"value": print}, "more than tensors"),
         (torch.ones(2), "not written by"),

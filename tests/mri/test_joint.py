@@ -93,12 +93,12 @@ def test_volumes_have_frames():
         *(pytest.param(p, marks=pytest.mark.slow) for p in ("dual-tree", "paper")),
     ],
 )
-def test_the_posterior_is_one_model_with_groups_across_frames(prior, tmp_path):
+def test_the_posterior_is_one_model_of_all_the_frames(prior, tmp_path):
     result = mri.reconstruct(KSPACE[None], masks(32), prior=prior, **JOINT)
     assert result.converged
     assert result.image.shape == result.std.shape == (1, 3, 32, 32)
     assert result.model.in_shape == result.posterior.mean.shape == (3, 32, 32)
-    assert result.posterior.gamma[-1].shape == (32, 32)
+    assert result.posterior.gamma[0].shape == (3, 32, 32)
     u = result.image[0] / result.factor[0]
     assert (result.model.operator(u) - result.y).abs().max() < 0.1
     io.save(result, tmp_path / "joint.pt")

@@ -199,7 +199,7 @@ def test_a_file_of_weights_and_what_can_go_wrong_with_it(tmp_path):
         (whole[:middle] + bytes(8) + whole[middle + 8 :], "is damaged"),
         (stored | {"checksum": ""}, "not those that were saved"),
         (stored | {"weights": {}}, "do not fit the network"),
-        (stored | {"format_version": 2}, "upgrade torchslm"),
+        (stored | {"format_version": 3}, "upgrade torchslm"),
         (stored | {"weights": print}, "more than tensors"),
         (stored["weights"], "not a prior that"),
     ]:

@@ -31,7 +31,7 @@ def test_the_image_and_its_error_bars(scan):
     assert mri.error(result.image, truth) <= 0.127
     assert result.noise_std.item() == pytest.approx(3.6, rel=0.15)
     error = (result.image.abs() - truth).abs()
-    covered = error <= 1.645 * (result.std**2 + result.noise_std**2).sqrt()
+    covered = error <= 1.645 * result.std
     assert 0.85 <= covered[truth > 0.15 * truth.quantile(0.99)].float().mean() <= 0.95
     blocks = (avg_pool2d(x[None] ** 2, 8).flatten() for x in (result.std, error))
     assert spearmanr(*blocks).statistic > 0.6

@@ -24,7 +24,7 @@ def test_a_trajectorys_posterior_needs_only_the_strongest_coils(monkeypatch):
     kspace = NUFFT(images.shape, spokes)(images) + 0.01 * randn(8, 64, 16, dtype=C)
     options = {"trajectory": spokes, "shape": (32, 32), "virtual_coils": 8}
     few = mri.reconstruct(kspace, **options)
-    monkeypatch.setattr("torchslm.mri.calibration.virtual_coils._FEWEST", 8)
+    monkeypatch.setattr("torchslm.mri.uncertainty.model.COILS", 8)
     every = mri.reconstruct(kspace, **options)
     assert (len(few.y), few.model.operator.out_shape[0], len(every.y)) == (4, 4, 8)
     assert torch.equal(few.image, every.image)

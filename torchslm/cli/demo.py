@@ -2,17 +2,19 @@
 
 import time
 from argparse import Namespace
-from dataclasses import replace
+from dataclasses import asdict, replace
 
 from torchslm import mri
 from torchslm.cli import inputs
 from torchslm.cli.comparison import design_curves
+from torchslm.cli.lesions import tell_apart
 from torchslm.cli.outputs import Folder
 from torchslm.cli.reconstruct import reconstruct
 from torchslm.cli.views import fully_sampled_image, report, selecting
 from torchslm.cli.worker import Worker
 from torchslm.design import Plan
 from torchslm.monitor.progress import progress
+from torchslm.mri.result import reshaped
 
 _CENTER, _LINES = 16, 64
 _NAME = "A real MR slice with simulated phase and noise"
@@ -43,5 +45,11 @@ def run(arguments: Namespace, worker: Worker) -> None:
     curves = design_curves(scan, plan, "lines", _CENTER, "auto")
     summary |= {"design_seconds": seconds, "lines": _LINES, "center": _CENTER, "score": "error"}
     summary |= {"expected_error": expected, "order": plan.order.tolist(), "error_by_lines": curves}
-    page = replace(report(_NAME, designed, result, truth, 0, curves, "lines"), note=_NOTE)
+    assessed, findings = tell_apart(kspace[0], plan.mask, reshaped(result, ()))
+    for found in findings:
+        interval = f"{found.low:.3g} to {found.high:.3g}"
+        folder.say(f"The {found.name} lesion is {found.verdict}: its contrast is {interval}.")
+    summary["lesions"] = [asdict(found) | {"verdict": found.verdict} for found in findings]
+    page = report(_NAME, designed, result, truth, 0, curves, "lines")
+    page = replace(page, note=_NOTE, assessed=assessed, findings=findings)
     folder.finish(page, {"command": "demo", **summary})

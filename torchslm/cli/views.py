@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchslm import mri
 from torchslm.io import ScanFile
-from torchslm.io.scan_file import as_slices, grouped, stack_of
+from torchslm.io.scan_file import as_slices, grouped, merged, stack_of
 from torchslm.monitor.report import Curve, Report
 from torchslm.mri.data.batch import Scans
 
@@ -70,9 +70,11 @@ def report(
 ) -> Report:
     """The page for slice `shown`, or for the middle plane of that volume."""
 
-    def picture(images: Tensor) -> Tensor:
-        image = scan.restore(images).reshape(-1, *scan.crop_shape)[shown]
+    def plane(image: Tensor) -> Tensor:
         return image[len(image) // 2] if image.ndim == 3 else image
+
+    def picture(images: Tensor) -> Tensor:
+        return plane(scan.restore(images).reshape(-1, *scan.crop_shape)[shown])
 
     mask = Scans.of(**as_slices(scan).arguments)[shown].coverage
     if mask.ndim == 3:
@@ -80,6 +82,12 @@ def report(
         mask = min((mask.any(axis) for axis in range(3)), key=lambda m: float(m.float().mean()))
     assert result.std is not None
     truth = grouped(scan, truth, len(scan.shape))
+    # A stack's images are in the file's order, and the result's are grouped by slice.
+    order = torch.arange(result.noise_std.numel()).reshape(result.noise_std.shape)
+    draw, limit = (
+        scan._gain * plane(scan.crop(x))
+        for x in result._preview(int(merged(scan, order, 0)[shown]))
+    )
     places = zip(
         stack_of(scan).items(), np.unravel_index(shown, [*stack_of(scan).values()]), strict=True
     )
@@ -87,6 +95,8 @@ def report(
         title=", ".join([name, *(f"{axis} {at + 1} of {size}" for (axis, size), at in places)]),
         image=picture(result.image),
         std=picture(result.std),
+        draw=draw,
+        detection_limit=limit,
         mask=mask,
         truth=None if truth is None else picture(truth),
         curves=curves,

@@ -24,7 +24,7 @@ from torchslm._tensors import (
 )
 from torchslm.model.space import Space
 from torchslm.operators import LinearOperator
-from torchslm.operators.shortcuts import is_ours, prepared_normal
+from torchslm.operators.shortcuts import WeightedFilter, is_ours, prepared_normal
 from torchslm.operators.soundness import require_sound
 
 _IMPULSES = 4
@@ -76,12 +76,11 @@ class Block:
 
         return product
 
-    def normal_on_spectra(self, weight: Tensor) -> Map | None:
-        """`weighted_normal` from and to the spectrum under `phase`, if that saves transforms."""
-        own = self.operator._filter_phase() if self.is_ours else None
-        if own is None or own is not self.phase:
+    def as_filter(self, weight: Tensor) -> WeightedFilter | None:
+        """`weighted_normal` in that form, if it has it under the problem's `phase`."""
+        if not self.is_ours or self.operator._filter_phase() is not self.phase:
             return None
-        return self.operator._normal_on_spectra(weight, self.space.reference)
+        return self.operator._as_filter(weight)
 
     def uniform_normal(self, weight: Tensor) -> Map:
         """`weighted_normal` for one weight for each item, prepared for many products in a row."""

@@ -1,38 +1,56 @@
-"""Conjugate gradients on the spectrum of the unknown, for models that are built from filters."""
+"""Conjugate gradients on the spectrum of a complex unknown."""
 
 from dataclasses import replace
 
+import torch
 from torch import Tensor
 
-from torchslm._tensors import Map, add_all, as_complex
+from torchslm._tensors import Map, abs2, add_all, as_complex, ratio
 from torchslm.linalg.cg import Solution, conjugate_gradients
 from torchslm.model.bases import Waves
 from torchslm.model.block import Block
 from torchslm.model.preconditioner import Preconditioner
+from torchslm.operators.shortcuts import WeightedFilter
+
+# The preconditioner follows a prior's local weights only to this power, since the measured
+# frequencies tie places together.
+POWER = 0.75
 
 
 class SpectralSystem:
-    """A = Σ Bᵀ diag(weight) B and its circulant preconditioner, for a complex unknown's spectrum.
+    """A = Σ Bᵀ diag(weight) B and its preconditioner, applied to spectra.
 
-    There the preconditioner is a division, and a circulant block, such as one coil's masked Fourier
-    transform, is a multiplication. A block that starts with a filter takes one FFT round trip in
-    place of two. All other blocks share one round trip, which the preconditioner has saved.
+    There a circulant block, such as one coil's masked Fourier transform, is a multiplication. A
+    block that starts with a filter takes one FFT round trip in place of two, and all other blocks
+    share one.
+
+    With the spectra d of the data and p of the prior, the circulant inverse of A is
+    d/(d + p)² + p/(d + p)². The second part holds what only the prior determines. If the prior is
+    one filter with local weights, its covariance is nearly the same product with the weights
+    inverted. So that product takes the place of p, and the preconditioner follows the weights.
     """
 
     def __init__(self, blocks: list[Block], weights: list[Tensor], even: Preconditioner) -> None:
         assert isinstance(even.basis, Waves)
-        self._waves, self._inverse = even.basis, as_complex(1 / even.values)
+        self._waves, self._axes = even.basis, even.space.wave_axes
         self._on_spectra: list[Map] = []
         self._on_images: list[Map] = []
-        diagonals = []
-        for block, weight, diagonal in zip(blocks, weights, even.parts, strict=True):
+        filters, diagonals = [*map(Block.as_filter, blocks, weights)], []
+        for block, weight, found, diagonal in zip(
+            blocks, weights, filters, even.parts, strict=True
+        ):
             if block.is_uniform(weight) and block.is_circulant:
                 diagonals.append(diagonal)
-            elif (product := block.normal_on_spectra(weight)) is not None:
-                self._on_spectra.append(product)
+            elif found is not None:
+                self._on_spectra.append(self._filtered(found))
             else:
                 self._on_images.append(block.prepared(weight))
         self._diagonal = as_complex(add_all(diagonals)) if diagonals else None
+
+        inverse = as_complex(1 / even.values)
+        self._precondition: Map = lambda r: inverse * r
+        if len(blocks) == 2 and filters[0] is not None:
+            self._precondition = self._following(filters[0], even.parts[1])
 
     def solve(self, rhs: Tensor, rtol: float, atol: Tensor | float, max_iter: int) -> Solution:
         waves = self._waves
@@ -40,7 +58,7 @@ class SpectralSystem:
             self._product,
             waves.analyse(rhs, "ortho"),
             waves.space.ndim,
-            precondition=lambda r: self._inverse * r,
+            precondition=self._precondition,
             rtol=rtol,
             atol=atol,
             max_iter=max_iter,
@@ -54,6 +72,34 @@ class SpectralSystem:
             parts.append(self._waves.analyse(add_all(p(x) for p in self._on_images), "ortho"))
         if self._diagonal is None:
             return add_all(parts)
-        if not parts:
-            return self._diagonal * spectrum
-        return add_all(parts).addcmul_(self._diagonal, spectrum)
+        return (
+            add_all(parts).addcmul_(self._diagonal, spectrum)
+            if parts
+            else self._diagonal * spectrum
+        )
+
+    def _filtered(self, block: WeightedFilter) -> Map:
+        """response · F · weights · F⁻¹ · response."""
+        axes, response = self._axes, as_complex(block.response)
+        conjugate = response.conj().resolve_conj() if block.response.is_complex() else response
+        # Weighing the two parts of conj(phase)·v differently is v ↦ even·v + odd·conj(v).
+        even = as_complex((block.along + block.across) / 2)
+        odd = (block.along - block.across) / 2 * block.phase.square()
+
+        def product(spectrum: Tensor) -> Tensor:
+            v = torch.fft.ifftn(response * spectrum, dim=axes)
+            v = (v.conj().resolve_conj() * odd).addcmul_(even, v)
+            return torch.fft.fftn(v, dim=axes).mul_(conjugate)
+
+        return product
+
+    def _following(self, prior: WeightedFilter, data: Tensor) -> Map:
+        """The preconditioner that follows the weights, for one more round trip."""
+        logs = (prior.along.log() + prior.across.log()) / 2
+        typical = logs.mean(self._axes, keepdim=True).exp()
+        root = typical.sqrt() * prior.response
+        along, across = ((typical / weight) ** POWER for weight in (prior.along, prior.across))
+        inverse = ratio(torch.ones_like(root.real), data + abs2(root))
+        product = self._filtered(WeightedFilter(root * inverse, prior.phase, along, across))
+        measured = as_complex(data * inverse * inverse)
+        return lambda r: product(r).addcmul_(measured, r)

@@ -10,9 +10,8 @@ from torchslm.model.bases import Waves
 from torchslm.model.block import Block
 from torchslm.model.preconditioner import Preconditioner
 from torchslm.model.problem import Problem
+from torchslm.model.spectral import POWER
 
-# Weights are followed only to this power, since the measured waves tie places together.
-_POWER = 0.75
 _FAINTEST = 1e-3
 
 
@@ -57,7 +56,7 @@ class Uneven:
             waves,
             waves.as_factor((values - prior) / values / values / count),
             waves.as_factor(prior.sqrt() / values / count),
-            ((typical / local) ** _POWER).to(space.reference.dtype),
+            ((typical / local) ** POWER).to(space.reference.dtype),
         )
 
     def __call__(self, r: Tensor) -> Tensor:

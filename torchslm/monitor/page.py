@@ -4,7 +4,7 @@ It is drawn with Pillow, since matplotlib would add a second to the command for 
 """
 
 import importlib.util
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import torch
@@ -25,7 +25,7 @@ class Page:
     """Panels that are named in `rows`. Bars and curves take two cells, and so end a row."""
 
     def __init__(self, rows: list[list[str]], title: str) -> None:
-        size = _WIDTH * len(rows[0]), _HEIGHT * len(rows) + _HEAD
+        size = _WIDTH * max(map(len, rows)), _HEIGHT * len(rows) + _HEAD
         self._image = Image.new("RGB", size, "white")
         self._draw = ImageDraw.Draw(self._image)
         self._large, self._small = _font(17), _font(14)
@@ -56,6 +56,35 @@ class Page:
         for share in (0, 0.5, 1):
             place = x + _SIDE + 29, y + 30 + (1 - share) * len(ramp)
             self._draw.text(place, f"{share * top:.3g}", "black", self._small, "lm")
+
+    def mark(self, name: str, shape: Sequence[int], places: Mapping[str, Sequence[int]]) -> None:
+        """Labelled circles round some pixels of a picture of this `shape`."""
+        (left, top), zoom = self._corners[name], _SIDE / max(shape)
+        for label, place in places.items():
+            y, x = (
+                _SIDE / 2 + zoom * (at + 0.5 - n / 2) for at, n in zip(place, shape, strict=True)
+            )
+            x, y = left + x, top + y
+            self._draw.ellipse((x - 14, y - 14, x + 14, y + 14), outline="yellow")
+            self._draw.text(
+                (x, y - 17), label, "yellow", self._small, "ms", stroke_width=2, stroke_fill="black"
+            )
+
+    def intervals(self, name: str, spans: Mapping[str, Sequence[float]], title: str) -> None:
+        """A labelled bar for each (low, high, value), with a dot at the value and a line at 0."""
+        x, y = self._titled(name, title, _WIDTH + _SIDE)
+        numbers, pitch = [0, *(n for span in spans.values() for n in span)], _SIDE / len(spans)
+        unit = (_WIDTH + _SIDE - 230) / ((max(numbers) - min(numbers)) or 1)
+        zero = x + 200 - unit * min(numbers)
+        for index, (label, span) in enumerate(spans.items()):
+            middle, (low, high, value) = y + (index + 0.5) * pitch, (zero + unit * n for n in span)
+            self._draw.rectangle((low, middle - 12, high, middle + 12), "silver")
+            self._draw.ellipse((value - 6, middle - 6, value + 6, middle + 6), "black")
+            self._draw.text((x + 180, middle), label, "black", self._small, "rm")
+            for at, number in ((low, span[0]), (high, span[1])):
+                self._draw.text((at, middle + 17), f"{number:.3g}", "black", self._small, "ma")
+        self._draw.line((zero, y + 30, zero, y + _SIDE - 30), "black")
+        self._draw.text((zero, y + _SIDE - 26), "0", "black", self._small, "ma")
 
     def bars(self, name: str, values: Mapping[str, float], title: str) -> None:
         """A labelled bar for each value. The first is emphasised."""

@@ -1,13 +1,31 @@
 """The one-page report of the commands."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from torch import Tensor
 
 from torchslm.monitor.page import Page
+from torchslm.mri.result import PREVIEW_RADIUS
 
 Curve = dict[int, float]
+
+
+@dataclass(frozen=True)
+class Finding:
+    """A feature of an image, with the 90% interval of its contrast."""
+
+    name: str
+    place: tuple[int, ...]
+    contrast: float
+    """As the image shows it."""
+    low: float
+    high: float
+
+    @property
+    def verdict(self) -> str:
+        return "not supported" if self.low <= 0 <= self.high else "supported"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -17,6 +35,8 @@ class Report:
     title: str
     image: Tensor
     std: Tensor
+    draw: Tensor
+    detection_limit: Tensor
     mask: Tensor
     truth: Tensor | None = None
     curves: dict[str, Curve] = field(default_factory=dict)
@@ -24,25 +44,35 @@ class Report:
     unit: str = "lines"
     note: str = ""
     """Under the title: how the mask came about."""
+    assessed: Tensor | None = None
+    """An image that has the `findings` in it."""
+    findings: Sequence[Finding] = ()
 
     def save(self, path: Path) -> None:
-        """Write the page as a PNG: a row of three panels, or two rows where there is a truth."""
-        if self.truth is None:
-            rows = [["image", "std", "mask"]]
-        elif self.curves:
-            rows = [["image", "std", "error"], ["mask", "curves"]]
-        else:
-            rows = [["image", "std"], ["mask", "error"]]
+        """Write the page as a PNG, with three panels in a row."""
+        rows = [["image", "std", "limit"], ["draw", "mask", "error"]]
+        if self.truth is not None and self.curves:
+            rows.append(["curves"])
+        if self.assessed is not None:
+            rows.append(["assessed", "findings"])
         page = Page(rows, f"{self.title}\n{self.note}".strip())
         magnitude, share = self.image.abs(), float(self.mask.float().mean())
         page.picture("image", magnitude, "image", "gray")
         page.picture("std", self.std, "standard deviation", "green")
+        page.picture("draw", self.draw, "a draw from the posterior", "gray")
+        title = f"detection limit for a radius of {PREVIEW_RADIUS} pixels"
+        page.picture("limit", self.detection_limit, title, "green")
         page.picture("mask", self.mask, f"mask ({share:.0%} of k-space)", "gray")
         if self.truth is not None:
             error = (magnitude - self.truth.abs()).abs()
             relative = float(error.norm() / self.truth.norm())
             page.picture("error", error, f"absolute error (relative: {relative:.3f})", "red")
             self._compare(page)
+        if self.assessed is not None:
+            page.picture("assessed", self.assessed, "an image with two lesions", "gray")
+            page.mark("assessed", self.assessed.shape, {f.name: f.place for f in self.findings})
+            spans = {f"{f.name}: {f.verdict}": (f.low, f.high, f.contrast) for f in self.findings}
+            page.intervals("findings", spans, "their contrast in that image, and its 90% interval")
         page.save(path)
 
     def _compare(self, page: Page) -> None:

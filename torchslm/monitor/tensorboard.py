@@ -12,6 +12,7 @@ from torch.utils.tensorboard import SummaryWriter
 
 from torchslm._tensors import as_float, like, ranked
 from torchslm.callbacks import Callback, Iteration, Round, Step
+from torchslm.mri import Reconstruction
 from torchslm.mri.smoothing import smooth
 
 _MOST_IMAGES = 16
@@ -92,6 +93,16 @@ class TensorBoard(Callback):
             truth = self._truth_of(image).reshape(image.shape)
             pictures["absolute_error"] = (image.abs() - truth.abs()).abs()
         self._log("result", step, {}, {n: _pictures(x, x.ndim - 1) for n, x in pictures.items()})
+
+    def _on_result(self, result: Reconstruction) -> None:
+        if result.std is not None:
+            pictures = zip(
+                ("draw", "detection_limit"),
+                result._preview(result.noise_std.numel() // 2),
+                strict=True,
+            )
+            step = max(self._steps["result"] - 1, 0)
+            self._log("result", step, {}, {n: _pictures(x, x.ndim) for n, x in pictures})
 
     def on_end(self) -> None:
         self._writer.flush()

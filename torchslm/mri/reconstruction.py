@@ -111,4 +111,7 @@ def reconstruct(
         solve = pipeline.solve_jointly if joint else pipeline.solve_frames
     processes = Processes.of(distributed, scans.kspace.device)
     with reusing_memory(scans.reused_bytes):
-        return solve_all(scans, solve, processes, kept, callbacks)
+        result = solve_all(scans, solve, processes, kept, callbacks)
+    for callback in callbacks:
+        callback._on_result(result)
+    return result

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from numbers import Real
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -28,6 +29,7 @@ from torchslm.solvers.results import normal_quantile
 _PER_SLICE = ("image", "std", "noise_std", "factor", "maps", "_noise")
 # `measure` holds so many draws of the whole result at a time.
 _DRAWS_AT_ONCE = 8
+PREVIEW_RADIUS = 3
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -155,9 +157,31 @@ class Reconstruction:
             )
         limit = torch.zeros_like(self.image.real)
         for place, posterior in (self._own or self)._posteriors():
-            found = questions.detection_limit(posterior, radius, checked_count(draws, "draws", 2))
+            chunks = posterior.sample(checked_count(draws, "draws", 2), seeded(0))
+            found = questions.detection_limit(posterior, radius, chunks)
             limit[place] = cropped(found, self._shape)
         return limit
+
+    @torch.no_grad()
+    @full_precision()
+    def _preview(self, index: int) -> tuple[Tensor, Tensor]:
+        """For pictures of the image at a flat `index`: a draw, and a rough detection limit."""
+        place = tuple(map(int, np.unravel_index(index, self.noise_std.shape)))
+        for _, posterior in self._posteriors([place]):
+            assert isinstance(posterior, SlicePosterior)
+            if self.posterior is not None:
+                # The draws behind `std` need no further solve.
+                chunks = self.posterior._draws
+                errors = (x.reshape(-1, *self.image.shape).movedim(0, len(place)) for x in chunks)
+                draws = [
+                    posterior.magnitudes(x[place] / self.noise_std[place], seeded(n))
+                    for n, x in enumerate(errors)
+                ]
+            else:
+                draws = list(posterior.sample(_DRAWS_AT_ONCE, seeded(0)))
+            radius = min(PREVIEW_RADIUS, min(self._shape) / 4)
+            return draws[0][0], questions.detection_limit(posterior, radius, draws)
+        return self.image[place].abs(), self.image[place].abs()
 
     @property
     def _shape(self) -> Shape:
@@ -172,11 +196,12 @@ class Reconstruction:
         noise = per_item(self.noise_std, len(self._shape))
         return self.std.hypot(noise * self.factor.abs())
 
-    def _posteriors(self) -> Iterator[tuple[Shape, Slice]]:
+    def _posteriors(self, only: Sequence[Shape] = ()) -> Iterator[tuple[Shape, Slice]]:
         """Each slice's place in the batch, and its posterior. Slices with no signal are skipped."""
         self._spread()
         own = self._own or self
-        places = map(tuple, (own.noise_std > 0).nonzero().tolist())
+        places = [*map(tuple, (own.noise_std > 0).nonzero().tolist())]
+        places = [at for at in places if at in only] if only else places
         if own._parts is not None:
             assert own.maps is not None
             for at in places:

@@ -10,6 +10,7 @@ from torch import Tensor
 from torchslm._checks import as_shape, require_finite
 from torchslm._tensors import Shape, abs2, as_tensor, like
 from torchslm.operators.base import LinearOperator
+from torchslm.operators.shortcuts import WeightedFilter
 
 
 class Convolution(LinearOperator):
@@ -60,10 +61,20 @@ class Convolution(LinearOperator):
         self._check_input(x)
         return self._filter(x, abs2, self.in_shape)
 
+    def _as_filter(self, weight: Tensor) -> WeightedFilter | None:
+        if self.boundary != "circular" or self.kernel.ndim < len(self.in_shape):
+            return None
+        response = torch.fft.fftn(self._wrapped(weight), dim=self._axes)
+        return WeightedFilter(response, response.new_ones(()), weight, weight)
+
+    def _wrapped(self, reference: Tensor) -> Tensor:
+        """The kernel on one period, with its centre at the first element."""
+        kernel, period = like(self.kernel, reference), self._period
+        padding = [p for a in reversed(self._axes) for p in (0, period[a] - kernel.shape[a])]
+        return torch.nn.functional.pad(kernel, padding).roll(self._shift, self._axes)
+
     def _filter(self, x: Tensor, response: Callable[[Tensor], Tensor], shape: Shape) -> Tensor:
-        kernel, axes, period = like(self.kernel, x), self._axes, self._period
-        padding = [p for a in reversed(axes) for p in (0, period[a] - kernel.shape[a])]
-        kernel = torch.nn.functional.pad(kernel, padding).roll(self._shift, axes)
+        kernel, axes, period = self._wrapped(x), self._axes, self._period
         is_real = not (x.is_complex() or kernel.is_complex())
         there, back = (
             (torch.fft.rfftn, torch.fft.irfftn) if is_real else (torch.fft.fftn, torch.fft.ifftn)

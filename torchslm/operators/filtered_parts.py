@@ -5,8 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchslm._tensors import Map, abs2, as_complex, as_tensor, like, times
+from torchslm._tensors import abs2, as_complex, as_tensor, is_constant, like, times
 from torchslm.operators.base import LinearOperator
+from torchslm.operators.shortcuts import WeightedFilter
 
 
 class FilteredParts(LinearOperator):
@@ -59,18 +60,8 @@ class FilteredParts(LinearOperator):
         gain = like(self.scales, modulation).square().mean((self._rows, *self._axes))
         return gain.reshape(*gain.shape, *(1,) * self.ndim) * abs2(like(self.response, modulation))
 
-    def _normal_on_spectra(self, weight: Tensor, reference: Tensor) -> Map | None:
-        if weight.shape[self._rows] > 1:
+    def _as_filter(self, weight: Tensor) -> WeightedFilter | None:
+        if not is_constant(weight, self._rows):
             return None
-        # Weighing the two parts of conj(phase)·v differently is v ↦ even·v + odd·conj(v).
-        along, across = (weight * like(self.scales, reference).square()).unbind(self._rows)
-        even = as_complex((along + across) / 2)
-        odd = (along - across) / 2 * like(self.phase, reference).square()
-        response, axes = as_complex(like(self.response, reference)), self._axes
-
-        def product(spectrum: Tensor) -> Tensor:
-            v = torch.fft.ifftn(response * spectrum, dim=axes)
-            v = (v.conj().resolve_conj() * odd).addcmul_(even, v)
-            return torch.fft.fftn(v, dim=axes).mul_(response)
-
-        return product
+        along, across = (weight * like(self.scales, weight).square()).unbind(self._rows)
+        return WeightedFilter(like(self.response, weight), like(self.phase, weight), along, across)

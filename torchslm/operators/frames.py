@@ -6,7 +6,7 @@ from torch import Tensor
 
 from torchslm._tensors import Map, like
 from torchslm.operators.base import LinearOperator
-from torchslm.operators.shortcuts import prepared_normal
+from torchslm.operators.shortcuts import WeightedFilter, prepared_normal
 
 
 class Frames(LinearOperator):
@@ -63,8 +63,8 @@ class Frames(LinearOperator):
     def _filter_phase(self) -> Tensor | None:
         return self.operator._filter_phase() if self.weights is None else None
 
-    def _normal_on_spectra(self, weight: Tensor, reference: Tensor) -> Map | None:
-        return self.operator._normal_on_spectra(self._split(weight), reference)
+    def _as_filter(self, weight: Tensor) -> WeightedFilter | None:
+        return self.operator._as_filter(self._split(weight))
 
     def _prepared_normal(self, reference: Tensor) -> Map:
         return prepared_normal(self.operator, reference) if self.weights is None else self.normal

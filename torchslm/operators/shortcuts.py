@@ -1,6 +1,6 @@
 """What a solver may ask of an operator, to be faster. No result depends on the answers."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 from torch import Tensor
 
@@ -11,6 +11,18 @@ if TYPE_CHECKING:
     from torchslm.operators.base import LinearOperator
 
 _OURS = ("torchslm.operators.", "torchslm.nn.", "torchslm.mri.")
+
+
+class WeightedFilter(NamedTuple):
+    """The quadratic form Σ along·(Re w)² + across·(Im w)² of an image x.
+
+    Here w = conj(phase) · ifftn(response · fftn(phase · x)), and the weights are positive.
+    """
+
+    response: Tensor
+    phase: Tensor
+    along: Tensor
+    across: Tensor
 
 
 class Shortcuts(Module):
@@ -61,11 +73,11 @@ class Shortcuts(Module):
         return None
 
     def _filter_phase(self) -> Tensor | None:
-        """For an operator that starts with a circular filter on phase · x: that phase."""
+        """The `phase` of `_as_filter`, or None if that is 1."""
         return None
 
-    def _normal_on_spectra(self, weight: Tensor, reference: Tensor) -> Map | None:
-        """Aᴴ diag(weight) A with no graph, from and to the `fftn` of `_filter_phase` · x."""
+    def _as_filter(self, weight: Tensor) -> WeightedFilter | None:
+        """Aᴴ diag(weight) A for complex inputs, if it has that form."""
         return None
 
     def _spectrum(self, modulation: Tensor) -> Tensor | None:

@@ -5,28 +5,33 @@ import warnings
 import torch
 from torch import Tensor
 
-from torchslm._tensors import abs2, ranked, ratio
+from torchslm._tensors import abs2, ratio
 from torchslm.mri.calibration.phase import unit
 from torchslm.mri.data.batch import Scans
 from torchslm.mri.data.scan import Scan
 from torchslm.mri.result import Reconstruction
 from torchslm.mri.smoothing import blur
 
-_PROJECTIONS = 8
-# Beyond the noise and our own misfit: a share of all the data, or of the brightness at one place.
-_OVERALL, _LOCAL = 0.06, 0.12
+_PROJECTIONS = 16
+# An image contradicts the samples if it leaves this share of them unexplained, beyond the noise
+# and our own misfit.
+_UNEXPLAINED = 0.06
+# Or if its misfit in a spot of one of these widths is so many times the typical one round there.
+_SPOT_WIDTHS, _SURROUNDINGS, _OUTLIER = (1.5, 3.0), 12.0, 5.0
+# The projections themselves leave a misfit of up to this share of the brightness.
+_TOLERATED = 0.003
 
 
-def warn_of_contradictions(scans: Scans, sizes: Tensor, own: Reconstruction) -> None:
-    """One warning, for the first slice whose magnitude in `sizes` contradicts its samples."""
+def warn_of_contradictions(scans: Scans, magnitudes: Tensor, own: Reconstruction) -> None:
+    """One warning, for the first slice whose magnitude contradicts its samples."""
     assert own.maps is not None
-    sizes, images = (x.reshape(-1, *scans.shape) for x in (sizes, own.image))
+    magnitudes, images = (x.reshape(-1, *scans.shape) for x in (magnitudes, own.image))
     maps, noise = own.maps.reshape(len(scans), -1, *scans.shape), own.noise_std.flatten()
     for index in scans.occupied():
         scan = scans[index]
         found = _contradiction(
             scan.holding(scan.kspace / noise[index]),
-            sizes[index] / noise[index],
+            magnitudes[index] / noise[index],
             images[index] / noise[index],
             maps[index],
         )
@@ -38,35 +43,57 @@ def warn_of_contradictions(scans: Scans, sizes: Tensor, own: Reconstruction) -> 
             return
 
 
-def _contradiction(scan: Scan, size: Tensor, own: Tensor, maps: Tensor) -> str:
-    """All in units of the noise."""
+def _contradiction(scan: Scan, magnitude: Tensor, own: Tensor, maps: Tensor) -> str:
+    """What to say, or "" if there is none. All arguments are in units of the noise."""
     transform = scan.transform(scan.mask)
-    coils, wanted = maps * size * unit(own), size * maps.norm(dim=0)
-    starts = [coils]
-    if scan.trajectory is None:
-        back = transform.adjoint(scan.kspace)
-        starts = [back, coils]
-        for _ in range(_PROJECTIONS):
-            starts = [x + back - transform.normal(x) for x in starts]
-            starts = [x * ratio(wanted, abs2(x).sum(0).sqrt()) for x in starts]
-    residual = min((scan.kspace - transform(x) for x in starts), key=lambda r: float(r.norm()))
-    ours = scan.kspace - transform(maps * own)
+    coils = _nearest_coil_images(scan, magnitude * maps.norm(dim=0), maps * unit(own))
+    residual, ours = scan.kspace - transform(coils), scan.kspace - transform(maps * own)
     allowed = 2 * abs2(ours).sum() + 4 * scan.coils * scan.taken.sum()
     share = float(((abs2(residual).sum() - allowed).clamp_min(0) / abs2(scan.kspace).sum()).sqrt())
 
-    # On a trajectory the residual has no image without a density, and ours stands in for the data.
-    local = (
-        abs2(transform.adjoint(residual)).sum(0)
-        if scan.trajectory is None
-        else (size - own.abs()) ** 2
-    )
-    local = blur(local - 4 * scan.coils, 1.5, scan.ndim).clamp_min(0).sqrt()
-    bright = ranked(own.abs().flatten(), int(0.99 * (own.numel() - 1)))
-    place = tuple(map(int, torch.unravel_index(local.argmax(), scan.shape)))
-    if share > _OVERALL:
+    # On a trajectory the residual has no image without a density, so our image stands in for it.
+    misfit = magnitude - own.abs()
+    if scan.trajectory is None:
+        misfit = (transform.adjoint(residual) * ratio(coils, coils.norm(dim=0)).conj()).sum(0).real
+    power = blur(misfit.square(), _SPOT_WIDTHS[-1], scan.ndim)
+    if share > _UNEXPLAINED:
         return (
-            f"it leaves {share:.0%} of them unexplained, most of all near pixel {place}; "
+            f"it leaves {share:.0%} of them unexplained, most of all near pixel {_peak(power)}; "
             "it may be blurred, or in other units, or of another slice"
         )
-    is_local = scan.trajectory is None and bool(local.max() > _LOCAL * bright)
-    return f"near pixel {place} they show something else" if is_local else ""
+    outliers = _outlier_scores(misfit, own.abs()) > _OUTLIER
+    is_local = scan.trajectory is None and bool(outliers.any())
+    return f"near pixel {_peak(power * outliers)} they show something else" if is_local else ""
+
+
+def _nearest_coil_images(scan: Scan, rss: Tensor, directions: Tensor) -> Tensor:
+    """Coil images with this root sum of squares that fit the samples, by alternating projections.
+
+    They start from our phase and maps, and from the zero-filled images. The better fit is kept.
+    """
+    starts = [directions * ratio(rss, directions.norm(dim=0))]
+    if scan.trajectory is not None:
+        return starts[0]
+    transform = scan.transform(scan.mask)
+    starts.append(zero_filled := transform.adjoint(scan.kspace))
+    for _ in range(_PROJECTIONS):
+        starts = [x + zero_filled - transform.normal(x) for x in starts]
+        starts = [x * ratio(rss, abs2(x).sum(0).sqrt()) for x in starts]
+    return min(starts, key=lambda x: float((scan.kspace - transform(x)).norm()))
+
+
+def _outlier_scores(misfit: Tensor, brightness: Tensor) -> Tensor:
+    """At each pixel, the mean misfit in a spot, over what noise and the surroundings explain."""
+    ndim, scores = misfit.ndim, []
+    for width in _SPOT_WIDTHS:
+        spots = blur(misfit, width, ndim)
+        noise = (4 * torch.pi * width**2) ** (-ndim / 4)
+        # A geometric mean is little raised by the spot itself.
+        typical = blur((spots.abs() + noise / 4).log(), _SURROUNDINGS, ndim).exp()
+        tolerated = _TOLERATED * blur(brightness, width, ndim)
+        scores.append(spots.abs() / (2 * typical.square() + noise**2 + tolerated.square()).sqrt())
+    return torch.stack(scores).amax(0)
+
+
+def _peak(values: Tensor) -> tuple[int, ...]:
+    return tuple(map(int, torch.unravel_index(values.argmax(), values.shape)))

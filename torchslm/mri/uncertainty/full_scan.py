@@ -18,7 +18,8 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchslm._tensors import abs2, like, per_item, ratio, seeded, white_noise
+from torchslm._tensors import abs2, like, per_item, planes, ratio, white_noise
+from torchslm.mri.calibration.phase import unit
 from torchslm.mri.data.calibrated import Calibrated
 from torchslm.mri.fitted import FITTED
 from torchslm.mri.smoothing import blur
@@ -56,7 +57,9 @@ class FullScan:
 
     def sample(self, errors: Tensor, generator: torch.Generator) -> Tensor:
         """The magnitudes for draws of e, which lie along the first axis."""
-        image = self.u + errors + self._noise(len(errors), generator)
+        spectra = white_noise(errors.shape, self.u, generator) * self.missing
+        noise = torch.fft.ifftn(spectra, dim=tuple(range(-self.ndim, 0)), norm="ortho")
+        image = self.u + errors + noise * self.phase.conj()
         jitter = self.jitter * white_noise(errors.shape, self.jitter, generator)
         eta = per_item(white_noise((len(errors),), self.shift, generator), self.u.ndim)
         return (self._magnitude(image) + jitter + FITTED.shift_error * self.shift * eta).abs()
@@ -64,23 +67,30 @@ class FullScan:
     def moments(self, draws: Iterable[Tensor], seen: Tensor) -> tuple["FullScan", Tensor]:
         """From chunks of draws of e: this with its `shift`, and the std of what `sample` gives.
 
-        Each draw is used with both signs. A few draws would still give single pixels as static, so
-        each pixel is pooled with the neighbours that a coil has `seen`: fewer as the draws grow.
+        Let a and c be the variances of e + n along u and across it. The squared magnitude then has
+        the mean P = |u|² + a + c + floor, and the variance V = 4·|u|²·a + 2·a² + 2·c². To first
+        order the magnitude's variance is V/(4P), which in bright tissue is a.
         """
-        generator, size, count = seeded(0), self._magnitude(self.u), 0
-        first = second = torch.zeros_like(size)
-        for errors in draws:
-            errors, count = errors + self._noise(len(errors), generator), count + 2 * len(errors)
-            for image in (self.u + errors, self.u - errors):
-                change = self._magnitude(image) - size
-                first, second = first + change.sum(0), second + change.square().sum(0)
-        sums = torch.stack([first, second, torch.full_like(size, count)]) * seen
-        sums = blur(sums, _POOLING / (count / 2) ** 0.5, self.ndim)
-        mean, square = sums[:2] / sums[2].clamp_min(1e-3)
-        shift = size + mean - (abs2(self.u) + 1e-12).sqrt()
-        variance = (square - mean.square()).relu() + self.jitter.square()
-        variance = variance + (FITTED.shift_error * shift).square()
+        power, noise = abs2(self.u), self.missing.mean(tuple(range(-self.ndim, 0)), keepdim=True)
+        along, across = self._variances(draws, seen) + noise
+        mean_square = power + along + across + self.floor + 1e-12
+        variance = (power * along + (along.square() + across.square()) / 2) / mean_square
+        shift = (mean_square - variance).sqrt() - (power + 1e-12).sqrt()
+        variance = variance + self.jitter.square() + (FITTED.shift_error * shift).square()
         return replace(self, shift=shift), (variance + 1e-12).sqrt()
+
+    def _variances(self, draws: Iterable[Tensor], seen: Tensor) -> Tensor:
+        """Those of e along u and across it, on a new first axis.
+
+        A few draws would give single pixels as static. So each pixel is pooled with the neighbours
+        that a coil has `seen`, and with fewer of them as the draws grow.
+        """
+        turn, count, sums = unit(self.u).conj().resolve_conj(), 0, torch.zeros_like(self.floor)
+        for errors in draws:
+            count, sums = count + len(errors), sums + planes(errors * turn).square().sum(1)
+        sums = torch.cat([sums / count, torch.ones_like(sums[:1])]) * seen
+        pooled = blur(sums, _POOLING / count**0.5, self.ndim).relu()
+        return pooled[:2] / pooled[2].clamp_min(1e-3)
 
     def slope(self) -> Tensor:
         """The magnitude's gradient: a small e changes it by Re(conj(slope) · e)."""
@@ -92,12 +102,6 @@ class FullScan:
         spectrum = torch.fft.fftn(weights * self.slope() * self.phase, dim=axes, norm="ortho")
         white = (abs2(spectrum) * self.missing + (weights * self.jitter).square()).sum(axes)
         return white + (FITTED.shift_error * (weights * self.shift).sum(axes)).square()
-
-    def _noise(self, count: int, generator: torch.Generator) -> Tensor:
-        """Draws of n. The items of a batch share them, so that batching changes no item."""
-        shape = (count, *(1,) * (self.u.ndim - self.ndim), *self.u.shape[-self.ndim :])
-        spectra, axes = white_noise(shape, self.u, generator) * self.missing, range(-self.ndim, 0)
-        return torch.fft.ifftn(spectra, dim=tuple(axes), norm="ortho") * self.phase.conj()
 
     def _magnitude(self, image: Tensor) -> Tensor:
         return (abs2(image) + (self.floor + 1e-12)).sqrt()

@@ -44,7 +44,7 @@ COILS = 4
 _PILOT = DoubleLoop(variances=Sampling(2, tol=0.05, probes=0), tol=1e6)
 _LARGEST_CORRECTION = 30
 # Tolerances for each draw and for the widths, below the random error of `DRAWS` draws.
-_DRAW_TOL, _WIDTH_TOL = 0.05, 0.05
+_DRAW_TOL, _WIDTH_TOL = 0.04, 0.05
 # The centre holds the noise of the measured samples. To leave room for that, the prior's variance
 # there is at least this many times the noise's.
 _ROOM_FOR_NOISE = 4
@@ -82,7 +82,9 @@ def fit_posterior(
     correction = wanted / (models.missing_power(pilot) + _TINY)
     level = level * correction.clamp(1 / _LARGEST_CORRECTION, _LARGEST_CORRECTION)
     # The criterion φ is worth a solve of its own only if someone is watching.
-    variances = Sampling(draws, tol=_DRAW_TOL, probes=1 if callbacks else 0)
+    variances = Sampling(
+        draws, tol=_DRAW_TOL * (DRAWS / draws) ** 0.5, probes=1 if callbacks else 0
+    )
     solver = DoubleLoop(variances=variances, tol=_WIDTH_TOL, callbacks=callbacks)
     return models.solve(solver, level, pilot)
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchslm._checks import require
-from torchslm._tensors import Shape, as_float, as_tensor, flatten, like, per_item, seeded
+from torchslm._tensors import Shape, as_float, as_tensor, flatten, like, per_item
 from torchslm.mri.fitted import FITTED
 from torchslm.mri.smoothing import blur
 from torchslm.mri.uncertainty.slice_posterior import Slice
@@ -70,8 +70,8 @@ def disc(radius: float, shape: Shape, reference: Tensor) -> Tensor:
     return like(distance <= radius, reference)
 
 
-def detection_limit(posterior: Slice, radius: float, draws: int) -> Tensor:
-    """k · std / kept, at each pixel of one slice.
+def detection_limit(posterior: Slice, radius: float, draws: Iterable[Tensor]) -> Tensor:
+    """k · std / kept, at each pixel of one slice, from chunks of its `draws`.
 
     The std is that of a disc's contrast against its ring. A prior fills in little of a faint
     feature, so the share of the contrast that the image keeps is the share that was measured.
@@ -82,10 +82,11 @@ def detection_limit(posterior: Slice, radius: float, draws: int) -> Tensor:
     ring = disc(2 * radius, shape, mean) - inside
     response = torch.fft.fftn(inside / inside.sum() - ring / ring.sum()).real
     kept = (response * torch.fft.fftn(inside).real * (1 - posterior.missing)).mean()
-    squares = torch.zeros_like(mean)
-    for chunk in posterior.sample(draws, seeded(0)):
+    count, squares = 0, torch.zeros_like(mean)
+    for chunk in draws:
+        count += len(chunk)
         spectra = torch.fft.fftn((chunk - mean) / size, dim=axes) * response
         squares += torch.fft.ifftn(spectra, dim=axes).real.square().sum(0)
     # The discs round neighbouring pixels overlap, so their variances are pooled.
-    std = size * blur(squares / draws, radius / 2, mean.ndim).relu().sqrt()
+    std = size * blur(squares / count, radius / 2, mean.ndim).relu().sqrt()
     return FITTED.detection_stds * std / kept.clamp_min(_LEAST_KEPT)

@@ -116,7 +116,11 @@ class SlicePosterior:
             errors = checked(
                 precision.solve(precision.colour(noise), atol=atol, max_iter=_MOST_STEPS)
             )
-            yield self._unit * self._full.sample(errors, generator)
+            yield self.magnitudes(errors, generator)
+
+    def magnitudes(self, errors: Tensor, generator: torch.Generator) -> Tensor:
+        """For draws of u − mean, in units of the noise."""
+        return self._unit * self._full.sample(errors, generator)
 
     def variance(self, weights: Tensor) -> Tensor:
         """To first order in the error. It takes one solve."""
