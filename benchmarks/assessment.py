@@ -15,8 +15,8 @@ from benchmarks import bart, cases, scans
 from benchmarks.coverage import coverage
 from examples import fastmri_unet
 from torchslm import mri
-from torchslm.mri.training.chance import Chance
 from torchslm.mri.training.objects import simulated_object
+from torchslm.mri.training.random_source import RandomSource
 
 PATTERNS = ("variable density 4×", "random 8×")
 
@@ -30,7 +30,7 @@ def blurred(kspace: Tensor, mask: Tensor) -> Tensor:
 
 
 def training_scans(count: int) -> list[Tensor]:
-    files, chance = sorted(Path(os.environ["TORCHSLM_DATA"]).glob("train/*.npz")), Chance(0)
+    files, chance = sorted(Path(os.environ["TORCHSLM_DATA"]).glob("train/*.npz")), RandomSource(0)
     slices = [torch.tensor(np.load(path)["slices"].astype("float32")) for path in files]
     objects = (
         simulated_object(chance.choice(chance.choice(slices)), (96, 160), chance)

@@ -17,7 +17,7 @@ from torch import Tensor
 from benchmarks import scans
 from torchslm import io, mri
 from torchslm.io.formats import cfl
-from torchslm.mri.sampling.masks import central_lines
+from torchslm.mri.masks import central_lines
 
 # Tuning takes half a minute for each case, so its results are kept.
 _CACHE = Path(__file__).parents[1] / "out" / "bart"

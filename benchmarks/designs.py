@@ -11,7 +11,7 @@ from torch import Tensor
 from benchmarks import scans
 from torchslm import mri
 from torchslm.mri import masks, trajectories
-from torchslm.mri.simulation import simulate_kspace
+from torchslm.mri.training.simulation import simulate_kspace
 from torchslm.operators import NUFFT
 
 

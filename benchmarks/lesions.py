@@ -17,7 +17,7 @@ from torch import Tensor
 from benchmarks import cases, scans
 from benchmarks.coverage import tissue
 from torchslm import mri
-from torchslm.mri.smoothing import blur
+from torchslm.mri.imaging.smoothing import blur
 
 PATTERNS = ("variable density 4×", "random 4×", "random 8×")
 DISCS, RADIUS = 8, 3

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchslm import mri
 from torchslm.io import read_array
-from torchslm.mri.simulation import simulate_kspace
+from torchslm.mri.training.simulation import simulate_kspace
 
 
 def read(name: str, key: str | None = None) -> Tensor:

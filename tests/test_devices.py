@@ -13,8 +13,8 @@ from torch import distributed as dist
 
 from tests.helpers import noisy_kspace, regression
 from torchslm import DoubleLoop, mri, operators
-from torchslm._autocast import full_precision
-from torchslm._processes import Processes
+from torchslm._utils.autocast import full_precision
+from torchslm._utils.processes import Processes
 from torchslm.callbacks import Callback
 from torchslm.cli.worker import working_on
 from torchslm.operators import native

@@ -1,8 +1,8 @@
 """Variational Bayesian inference and experimental design for sparse linear models."""
 
 from torchslm import callbacks, design, learning, mri, nn, operators, potentials, variances
-from torchslm._checks import ConvergenceWarning
-from torchslm._compiling import compiled
+from torchslm._utils.checks import ConvergenceWarning
+from torchslm._utils.compiling import compiled
 from torchslm._version import __version__ as __version__
 from torchslm.model import SparseLinearModel, Term
 from torchslm.solvers import (

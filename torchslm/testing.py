@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchslm._tensors import as_tensor, batch_of, in_field, inner, seeded, white_noise
+from torchslm._utils.tensors import as_tensor, batch_of, in_field, inner, seeded, white_noise
 from torchslm.operators.base import LinearOperator, reference_tensor
 from torchslm.operators.soundness import agree, describe, first_fault
 

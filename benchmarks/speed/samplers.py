@@ -12,7 +12,7 @@ from torch import Tensor
 from benchmarks import scans
 from benchmarks.speed.timing import now, seconds, std_error, table, typical
 from torchslm import ConvergenceWarning, DoubleLoop, mri
-from torchslm._tensors import seeded
+from torchslm._utils.tensors import seeded
 from torchslm.adapters.deepinv import Operator, to_mask
 from torchslm.model.problem import Problem
 from torchslm.solvers.gibbs import sweep

@@ -10,7 +10,7 @@ from torchvision.transforms.v2.functional import affine, resize
 from torchslm import mri
 from torchslm.cli.inputs import demo_kspace
 from torchslm.io import SliceDataset
-from torchslm.mri.simulation import simulate_kspace
+from torchslm.mri.training.simulation import simulate_kspace
 
 
 class Simulated(Dataset):

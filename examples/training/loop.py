@@ -17,7 +17,7 @@ from torch.utils.data import DataLoader, Dataset
 from torch.utils.tensorboard import SummaryWriter
 
 from torchslm import mri
-from torchslm._atomic import replacing
+from torchslm._utils.atomic import replacing
 
 Batch = dict[str, Tensor]
 CHECKPOINT_VERSION = 1

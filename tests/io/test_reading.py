@@ -5,7 +5,7 @@ import pytest
 import scipy.io
 import torch
 
-from torchslm._atomic import replacing
+from torchslm._utils.atomic import replacing
 from torchslm.io import read_array
 from torchslm.io.axes import arrange_stack
 from torchslm.io.formats import cfl, line_list

@@ -3,7 +3,7 @@ import torch
 
 from tests.helpers import centred_fft, close, coil_maps, phantom, randn
 from torchslm import mri
-from torchslm.mri.smoothing import blur
+from torchslm.mri.imaging.smoothing import blur
 from torchslm.operators import NUFFT
 
 C = torch.complex64

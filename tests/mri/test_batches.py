@@ -11,10 +11,10 @@ from torchslm import mri
 from torchslm.callbacks import Callback
 from torchslm.monitor import ProgressBar
 from torchslm.mri.calibration.preparation import calibrate, calibrate_all
+from torchslm.mri.calibration.refinement import refined
 from torchslm.mri.data import batch
-from torchslm.mri.data.batch import Scans
+from torchslm.mri.data.batch import ScanStack
 from torchslm.mri.pipeline import Pipeline
-from torchslm.mri.refinement import refined
 
 C = torch.complex64
 SHAPE, MASK = (64, 48), mri.masks.equispaced(48, 24, center=12)
@@ -46,7 +46,7 @@ def unlike_slices(coils):
 
 @pytest.mark.parametrize("coils", [1, 6])
 def test_a_batch_is_calibrated_and_refined_as_its_slices_alone(coils):
-    slices = Scans.of(unlike_slices(coils), MASK).take(range(9))
+    slices = ScanStack.of(unlike_slices(coils), MASK).take(range(9))
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "k-space has a spike")
         together = refined(calibrate_all(slices))
@@ -60,7 +60,7 @@ def test_a_batch_is_calibrated_and_refined_as_its_slices_alone(coils):
 
 
 def test_a_batch_fits_the_devices_memory(monkeypatch):
-    scans = Scans.of(torch.ones(1, 15, 640, 368, dtype=C).expand(40, -1, -1, -1))
+    scans = ScanStack.of(torch.ones(1, 15, 640, 368, dtype=C).expand(40, -1, -1, -1))
     monkeypatch.setitem(batch._BATCH_SIZES, "cpu", 2**40)
     sizes = []
     for gigabytes in (1, 16, 80):

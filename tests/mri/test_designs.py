@@ -7,7 +7,7 @@ from tests.helpers import close, coil_kspace, coil_maps, noisy_kspace, phantom, 
 from torchslm import DoubleLoop, SparseLinearModel, Term, mri
 from torchslm.mri.calibration.preparation import calibrate
 from torchslm.mri.data import batch
-from torchslm.mri.data.batch import Scans
+from torchslm.mri.data.batch import ScanStack
 from torchslm.mri.sampling import points, scores, slices
 from torchslm.mri.sampling.doubt.rows import ROWS
 from torchslm.operators import NUFFT, Identity
@@ -88,7 +88,7 @@ def test_rows_an_echo_off_centre_and_padding():
 
 @pytest.mark.parametrize("score", ["error", "information"])
 def test_coil_blocks_match_dense_algebra_at_each_position(score):
-    given = Scans.of(
+    given = ScanStack.of(
         coil_kspace(3, 6, 8).cdouble(), maps=coil_maps(3, 6, 8), noise_std=0.1, virtual_coils=3
     )
     fit = calibrate(given[0])

@@ -8,21 +8,21 @@ from tests.helpers import close, coil_kspace, coil_maps, line_mask, phantom, ran
 from torchslm import mri
 from torchslm.mri.calibration.phase import unit
 from torchslm.mri.calibration.preparation import calibrate
-from torchslm.mri.data.batch import Scans
+from torchslm.mri.data.batch import ScanStack
+from torchslm.mri.imaging.smoothing import blur
 from torchslm.mri.sampling.doubt import rows, spectrum
 from torchslm.mri.sampling.doubt.base import local_variance
 from torchslm.mri.sampling.doubt.gaps import Distances, Gaps
-from torchslm.mri.smoothing import blur
 from torchslm.operators import NUFFT
 
 
 def calibrated(kspace, mask, **known):
-    return calibrate(Scans.of(kspace, mask, noise_std=0.01, **known)[0], shift=(0, 0))
+    return calibrate(ScanStack.of(kspace, mask, noise_std=0.01, **known)[0], shift=(0, 0))
 
 
 def posterior(scan, image, share, levels=(0.5,)):
     powers, share = spectrum.of_lines(scan, -1), torch.full_like(image.real, share)
-    return rows.Rows(scan, -1, image, share, powers, ~scan.taken[0], torch.tensor(levels)), powers
+    return rows.Rows(scan, -1, image, share, powers, ~scan.sampled[0], torch.tensor(levels)), powers
 
 
 def real(matrix):

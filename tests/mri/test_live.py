@@ -7,7 +7,7 @@ from tests.helpers import close, coil_kspace, coil_maps, noisy_kspace, phantom, 
 from torchslm import mri
 from torchslm.callbacks import Callback
 from torchslm.mri.calibration.preparation import calibrate
-from torchslm.mri.data.batch import Scans
+from torchslm.mri.data.batch import ScanStack
 from torchslm.mri.sampling import tracking
 from torchslm.mri.sampling.doubt.rows import Rows
 from torchslm.operators import NUFFT
@@ -89,7 +89,7 @@ def test_a_round_updates_the_last_fit_and_the_calibration_follows(monkeypatch):
     monkeypatch.delattr(tracking, "anneal")
     for line in (14, 21, 13, 22, 10, 25, 7, 28):
         scan.observe(line, COILS[..., line])
-    tracked, given = scan._tracker.scan, Scans.of(COILS, scan.mask)[0]
+    tracked, given = scan._tracker.scan, ScanStack.of(COILS, scan.mask)[0]
     fresh = calibrate(given, given.mask)
     assert torch.equal(tracked.maps, fresh.maps)
     assert tracked.noise_std == fresh.noise_std

@@ -4,14 +4,14 @@ import torch
 from tests.helpers import line_mask, noisy_kspace, randn
 from torchslm import mri
 from torchslm.mri.calibration.noise import estimate_noise
-from torchslm.mri.data.batch import Scans
+from torchslm.mri.data.batch import ScanStack
 
 AXIS = torch.linspace(-1, 1, 128)
 LINES = line_mask(128)
 
 
 def estimate(kspace, mask):
-    return estimate_noise(Scans.of(kspace, mask)[0]).item()
+    return estimate_noise(ScanStack.of(kspace, mask)[0]).item()
 
 
 @pytest.mark.parametrize("level", [0.001, 0.01, 0.2])

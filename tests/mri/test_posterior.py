@@ -53,7 +53,7 @@ def test_the_widths_are_the_papers_fixed_point():
     change = (posterior.gamma[0] * term.potential.tau / (z + squares).sqrt()).log()
     assert change.square().mean().sqrt() < 0.07
     without_z = (posterior.gamma[0] * term.potential.tau / squares.sqrt()).log()
-    assert without_z.square().mean().sqrt() > 0.2
+    assert without_z.norm() > 3 * change.norm()
 
 
 def test_the_std_follows_the_weight_inside_the_model(monkeypatch):

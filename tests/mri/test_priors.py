@@ -9,10 +9,10 @@ from torch import nn
 import torchslm
 from tests.helpers import centred_fft, close, coil_kspace, coil_maps, line_mask, phantom, randn
 from torchslm import io, mri
-from torchslm.mri.calibration.phase import imaginary_share
-from torchslm.mri.data.batch import Scans
+from torchslm.mri.calibration.phase import quadrature_ratio
+from torchslm.mri.data.batch import ScanStack
+from torchslm.mri.imaging.smoothing import blur
 from torchslm.mri.priors.weights import SHIPPED, load_network, save_network
-from torchslm.mri.smoothing import blur
 from torchslm.operators import NUFFT
 
 C = torch.complex64
@@ -32,8 +32,8 @@ def test_the_phase_is_judged_place_by_place():
         torch.ones(128, 128), 2.0 * (blur(randn(128, 128, seed=1).float(), 2.0, 2) > 0)
     )
     truth = texture * phantom(128, 128, C)[1] * jumps.where(torch.arange(128)[:, None] >= 64, 1)
-    scan = Scans.of(centred_fft(truth).to(C), line_mask(128))[0]
-    share = imaginary_share(scan, mri.to_image(scan.kspace[0]), torch.tensor(1e-3))
+    scan = ScanStack.of(centred_fft(truth).to(C), line_mask(128))[0]
+    share = quadrature_ratio(scan, mri.to_image(scan.kspace[0]), torch.tensor(1e-3))
     assert share[28:36].mean() < 0.25
     assert share[92:100].mean() > 0.6
 

@@ -12,7 +12,7 @@ from tests.helpers import folded
 from torchslm import mri
 from torchslm.io import read_array
 from torchslm.mri.calibration.noise import estimate_noise
-from torchslm.mri.data.batch import Scans
+from torchslm.mri.data.batch import ScanStack
 from torchslm.operators import NUFFT
 
 needs_bart = pytest.mark.skipif(not shutil.which("bart"), reason="bart is not installed")
@@ -73,7 +73,9 @@ def test_a_receivers_filter_is_seen_through_faint_tissue(read, lines):
     # The rows above the leg, at mid-readout.
     background = mri.to_image(kspace)[:8, 280:360].real.std().item()
     mask = mri.masks.variable_density(332, lines, center=lines // 3, power=0)[:, None]
-    assert estimate_noise(Scans.of(kspace, mask)[0]).item() == pytest.approx(background, rel=0.1)
+    assert estimate_noise(ScanStack.of(kspace, mask)[0]).item() == pytest.approx(
+        background, rel=0.1
+    )
 
 
 @pytest.mark.parametrize(("size", "rate"), [(256, 2), (128, 2), (128, 4), (64, 2), (64, 4)])

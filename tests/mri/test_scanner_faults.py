@@ -15,8 +15,8 @@ from tests.helpers import (
 )
 from torchslm import mri
 from torchslm.mri.calibration.preparation import calibrate
-from torchslm.mri.data.batch import Scans
-from torchslm.mri.refinement import refined
+from torchslm.mri.calibration.refinement import refined
+from torchslm.mri.data.batch import ScanStack
 from torchslm.operators import NUFFT
 
 C = torch.complex64
@@ -49,7 +49,7 @@ def test_the_noise_is_that_of_mid_readout_in_either_orientation(coils, margin):
         mri.masks.equispaced(96, 40, center=16),
     )
     levels = [
-        calibrate(Scans.of(*given)[0]).noise_std.item()
+        calibrate(ScanStack.of(*given)[0]).noise_std.item()
         for given in ((kspace, mask), (kspace.mT, mask[:, None]))
     ]
     # With one coil and no empty row at mid-readout, detail counts as noise.
@@ -77,7 +77,9 @@ def test_correlated_noise_is_whitened_without_a_noise_scan():
     colour = 0.01 * torch.eye(4, dtype=C)
     colour[:, 0] += torch.tensor([0.08, 0.06j, 0, -0.03])
     coloured = torch.tensordot(colour, noise(4, 64, 64), 1)
-    scan = calibrate(Scans.of(centred_fft(coil_maps(4, 64, 64) * TRUTH).to(C) + coloured, MASK)[0])
+    scan = calibrate(
+        ScanStack.of(centred_fft(coil_maps(4, 64, 64) * TRUTH).to(C) + coloured, MASK)[0]
+    )
     spread = torch.linalg.svdvals(torch.linalg.pinv(scan.unmixing) @ colour)
     assert torch.linalg.cond(colour) > 10
     assert spread.max() / spread.min() < 2
@@ -89,7 +91,9 @@ def test_a_noisy_coil_is_found_on_a_trajectory_and_a_clean_scan_is_left_alone():
     for first in (1, 8):
         levels = 0.02 * torch.tensor([first, 1, 1, 1, 1, 1])
         kspace = clean + levels[:, None, None] * noise(*clean.shape)
-        scan = calibrate(Scans.of(kspace, trajectory=spokes, shape=(64, 64), virtual_coils=6)[0])
+        scan = calibrate(
+            ScanStack.of(kspace, trajectory=spokes, shape=(64, 64), virtual_coils=6)[0]
+        )
         spread = torch.linalg.svdvals(scan.unmixing.inverse() * levels) / scan.noise_std
         assert spread.tolist() == pytest.approx([1] * 6, rel=0.3)
         assert refined([scan])[0].weights is None
@@ -110,7 +114,7 @@ def test_an_object_that_folds_over_leaves_no_ghost():
 
 def test_maps_from_a_small_centre_improve_with_the_image():
     kspace, true = coil_kspace(8, 64, 64, 0.003), coil_maps(8, 64, 64)
-    first = calibrate(Scans.of(kspace, mri.masks.equispaced(64, 28, center=6))[0])
+    first = calibrate(ScanStack.of(kspace, mri.masks.equispaced(64, 28, center=6))[0])
 
     def distance(scan):
         maps = torch.tensordot(scan.unmixing, scan.maps, 1)
@@ -160,7 +164,7 @@ def test_a_periodic_texture_and_a_flat_image_have_no_spikes():
     )
     for image in (stripes, torch.ones(64, 64)):
         kspace = centred_fft(image).to(C) + 0.01 * noise(64, 64)
-        assert calibrate(Scans.of(kspace)[0]).weights is None
+        assert calibrate(ScanStack.of(kspace)[0]).weights is None
 
 
 @pytest.mark.parametrize("offset", [7, 8, 9])
@@ -182,7 +186,7 @@ def test_gradient_delays_are_found_and_corrected(coils, golden):
     for trajectory in (true, nominal):
         kspace = NUFFT(images.shape, trajectory)(images) + 0.02 * noise(coils, 96, 41)
         options = {"trajectory": nominal, "shape": (48, 48)}
-        found = calibrate(Scans.of(kspace, **options)[0]).trajectory
+        found = calibrate(ScanStack.of(kspace, **options)[0]).trajectory
         assert (found - trajectory).abs().max() * 96 < (0.1 if trajectory is true else 1e-9)
         errors.append(mri.error(solve(kspace, None, **options).image, truth))
     assert errors[0] < 1.2 * errors[1]
@@ -205,14 +209,14 @@ def test_model_error_that_grows_with_the_signal_counts_as_noise(on_grid):
     clean = centred_fft(images).to(C) if on_grid else NUFFT(images.shape, spokes)(images)
     kspace = clean * (1 + 0.05 * noise(*clean.shape, seed=1)) + 0.003 * noise(*clean.shape)
     options = {"mask": MASK} if on_grid else {"trajectory": spokes, "shape": (64, 64)}
-    given = Scans.of(kspace, maps=coil_maps(6, 64, 64), noise_std=0.003, **options)[0]
+    given = ScanStack.of(kspace, maps=coil_maps(6, 64, 64), noise_std=0.003, **options)[0]
     (scan,) = refined([calibrate(given)])
     level = (scan.noise_std / scan.weights)[0]
     for ring in ((scan.radius > 0.08) & (scan.radius < 0.12), scan.radius > 0.3):
-        ring = ring & scan.taken
+        ring = ring & scan.sampled
         actual = ((kspace - clean)[:, ring].abs().square().mean() / 2).sqrt()
         assert level[ring].mean().item() == pytest.approx(actual.item(), rel=0.4)
 
 
 def test_one_coil_with_no_fault_gets_no_weights():
-    assert refined([calibrate(Scans.of(noisy_kspace(64, 64), MASK)[0])])[0].weights is None
+    assert refined([calibrate(ScanStack.of(noisy_kspace(64, 64), MASK)[0])])[0].weights is None

@@ -13,7 +13,7 @@ from tests.helpers import (
 )
 from torchslm import mri
 from torchslm.mri.calibration.preparation import calibrate
-from torchslm.mri.data.batch import Scans
+from torchslm.mri.data.batch import ScanStack
 from torchslm.operators import pieces
 
 
@@ -46,7 +46,7 @@ def test_a_reconstruction_in_pieces_is_the_same(monkeypatch, folds):
     kspace = centred_fft(folded(wide, 6)) if folds else coil_kspace(4, 40, 44).cdouble()
     kspace = kspace + 0.005 * randn(*kspace.shape, dtype=torch.cdouble, seed=1)
     mask = line_mask(44) | mri.masks.low_pass(44, 15)
-    assert (calibrate(Scans.of(kspace, mask)[0]).second_maps is not None) == folds
+    assert (calibrate(ScanStack.of(kspace, mask)[0]).second_maps is not None) == folds
     expected = mri.reconstruct(kspace, mask, prior="windows")
     monkeypatch.setattr(pieces, "CACHED", 300)
     found = mri.reconstruct(kspace, mask, prior="windows")

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchslm._tensors import as_tensor
+from torchslm._utils.tensors import as_tensor
 
 __all__ = ["MaskFunction"]
 

@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchslm._checks import as_shape
-from torchslm._extras import optional
-from torchslm._tensors import Shape, as_complex, batch_of
+from torchslm._utils.checks import as_shape
+from torchslm._utils.extras import optional
+from torchslm._utils.tensors import Shape, as_complex, batch_of
 from torchslm.operators import LinearOperator
 from torchslm.operators.base import reference_tensor
 

@@ -15,7 +15,7 @@ from torchslm.io.scan_file import as_slices
 from torchslm.mri.calibration.centre import calibration_block
 from torchslm.mri.calibration.echo import echo_shift, rolled
 from torchslm.mri.calibration.virtual_coils import VirtualCoils
-from torchslm.mri.data.batch import Scans
+from torchslm.mri.data.batch import ScanStack
 from torchslm.mri.data.scan import Scan
 
 _SIDES = (("left", "right"), ("back", "front"), ("feet", "head"))
@@ -29,7 +29,7 @@ def run(arguments: Namespace, worker: Worker) -> None:
 
 def describe(scan: ScanFile) -> Iterator[tuple[str, str]]:
     """Sampling and noise are those of the image that a report would show."""
-    one = Scans.of(**as_slices(scan).arguments)[middle_image(scan)]
+    one = ScanStack.of(**as_slices(scan).arguments)[middle_image(scan)]
     names = ("depth", "row", "col")[-len(scan.shape) :]
     axes = {**scan.axes, **dict(zip(names, scan.crop_shape, strict=True))}
     yield "format", scan._conventions.format
@@ -56,22 +56,25 @@ def _sampling(scan: ScanFile, one: Scan) -> Iterator[tuple[str, str]]:
         yield "sampling", "none: these are images, and their transform is taken as k-space"
         return
     if scan.trajectory is not None:
-        readouts = int(one.taken.any(0).sum())
-        yield "sampling", f"a trajectory; {readouts} readouts of {len(one.taken)} samples"
-        yield "acceleration", f"{1 / float(one.share):.2f}, by the cells of the grid that it meets"
+        readouts = int(one.sampled.any(0).sum())
+        yield "sampling", f"a trajectory; {readouts} readouts of {len(one.sampled)} samples"
+        yield (
+            "acceleration",
+            f"{1 / float(one.sampled_fraction):.2f}, by the cells of the grid that it meets",
+        )
         yield "centre", f"its nearest sample is {_nearest(one):.2f}/FOV from the zero frequency"
         return
     axis = one.line_axis() if one.gaps() else None
     axis = scan.line_axis if axis is None or one.ndim == 3 else axis
-    lines = one.taken.movedim(axis, 0).flatten(1).any(1)
+    lines = one.sampled.movedim(axis, 0).flatten(1).any(1)
     kind = "rows" if axis == -2 else "columns"
     yield "sampling", f"Cartesian; {int(lines.sum())} of {len(lines)} {kind} hold samples"
-    inside = one.taken[tuple(slice(a.min(), a.max() + 1) for a in one.taken.nonzero().T)]
+    inside = one.sampled[tuple(slice(a.min(), a.max() + 1) for a in one.sampled.nonzero().T)]
     yield (
         "acceleration",
         f"{inside.numel() / int(inside.sum()):.2f}"
         + (
-            f", or {1 / float(one.share):.2f} with the empty margins"
+            f", or {1 / float(one.sampled_fraction):.2f} with the empty margins"
             if 1.05 * inside.numel() < one.pixels
             else ""
         ),
@@ -85,7 +88,7 @@ def _sampling(scan: ScanFile, one: Scan) -> Iterator[tuple[str, str]]:
 def _nearest(one: Scan) -> float:
     assert one.trajectory is not None
     return float(
-        (one.trajectory[one.taken] * one.trajectory.new_tensor(one.shape)).norm(dim=-1).min()
+        (one.trajectory[one.sampled] * one.trajectory.new_tensor(one.shape)).norm(dim=-1).min()
     )
 
 

@@ -11,13 +11,13 @@ import torch
 from torch import Tensor
 from torch import distributed as dist
 
-from torchslm._tensors import as_tensor
+from torchslm._utils.tensors import as_tensor
 from torchslm.io import ScanFile, read_scan
 from torchslm.io.reading import locate, naming, scans_in
 from torchslm.io.scan_file import as_slices
-from torchslm.mri.data.batch import Scans
+from torchslm.mri.data.batch import ScanStack
 from torchslm.mri.data.calibrated import stack_coils
-from torchslm.mri.simulation import simulate_kspace
+from torchslm.mri.training.simulation import simulate_kspace
 
 _COMPANIONS = ("maps", "noise_scan", "trajectory")
 _OPTIONS = [
@@ -31,7 +31,7 @@ def read(
 ) -> ScanFile:
     scan = read_scan(path, mask=mask, **{name: getattr(arguments, name) for name in _OPTIONS})
     with naming(path):
-        Scans.of(**scan.arguments).occupied()
+        ScanStack.of(**scan.arguments).occupied()
     tensors = {name: x.to(device) for name, x in vars(scan).items() if isinstance(x, Tensor)}
     return replace(scan, **tensors)  # type: ignore[arg-type]
 

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from torchslm import mri
 from torchslm.monitor.report import Finding
-from torchslm.mri.metrics import foreground
-from torchslm.mri.smoothing import blur
+from torchslm.mri.imaging.metrics import foreground
+from torchslm.mri.imaging.smoothing import blur
 from torchslm.mri.uncertainty.questions import disc
 
 _RADIUS, _OF_LIMIT = 3, 4.0

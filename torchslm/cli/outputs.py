@@ -11,8 +11,8 @@ from typing import Any
 from torch import Tensor
 
 from torchslm import __version__, mri
-from torchslm._atomic import PARTIAL, replacing
-from torchslm._checkpoints import SUFFIX
+from torchslm._utils.atomic import PARTIAL, replacing
+from torchslm._utils.checkpoints import SUFFIX
 from torchslm.callbacks import Callback
 from torchslm.cli.worker import Worker
 from torchslm.design import Plan

@@ -16,8 +16,8 @@ from torchslm.io import ScanFile
 from torchslm.io.axes import IMAGE
 from torchslm.io.scan_file import grouped, has_frames, merged, stack_of
 from torchslm.monitor.report import Curve
+from torchslm.mri.masks import central_lines
 from torchslm.mri.priors import as_prior
-from torchslm.mri.sampling.masks import central_lines
 
 _OWN = "this mask"
 

@@ -4,13 +4,13 @@ from argparse import Namespace
 
 import numpy as np
 
-from torchslm._atomic import replacing
-from torchslm._tensors import Shape
+from torchslm._utils.atomic import replacing
+from torchslm._utils.tensors import Shape
 from torchslm.cli.worker import Worker
 from torchslm.io import read_array
 from torchslm.io.reading import naming
-from torchslm.mri.sampling.pulseq import Protocol, gradient_echo
-from torchslm.mri.sampling.readouts import Readouts, along_spokes, on_grid
+from torchslm.io.sequences.gradient_echo import Protocol, gradient_echo
+from torchslm.io.sequences.readouts import Readouts, along_spokes, on_grid
 
 
 def run(arguments: Namespace, worker: Worker) -> None:

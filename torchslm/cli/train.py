@@ -10,21 +10,21 @@ import torch
 from torch import Tensor
 
 from torchslm import mri
-from torchslm._checkpoints import Checkpoints
-from torchslm._processes import Processes
+from torchslm._utils.checkpoints import Checkpoints
+from torchslm._utils.processes import Processes
 from torchslm.cli import inputs
 from torchslm.cli.outputs import Folder
 from torchslm.cli.worker import Worker
 from torchslm.io.reading import naming
 from torchslm.monitor import TensorBoard
 from torchslm.monitor.progress import progress
-from torchslm.mri.data.batch import Scans
+from torchslm.mri.data.batch import ScanStack
 from torchslm.mri.data.scan import Scan
 from torchslm.mri.priors.learned import Learned
 from torchslm.mri.priors.weights import SHIPPED, load_network, save_network
-from torchslm.mri.training.chance import Chance
 from torchslm.mri.training.examples import Example, Measured, simulated, simulated_slice
 from torchslm.mri.training.loop import fit, untrained
+from torchslm.mri.training.random_source import RandomSource
 from torchslm.mri.training.validation import validate
 
 # Steps and rates: to fine-tune, and to train from nothing as the shipped weights were.
@@ -45,7 +45,7 @@ class _Slices:
                 raise ValueError(
                     f"{path}: is a volume; to train on its planes, name that axis slice"
                 )
-            scans = Scans.of(**scan.arguments)
+            scans = ScanStack.of(**scan.arguments)
             found += [(path, scan.line_axis, scans[index]) for index in scans.occupied()]
             self.contents += [*vars(scans).values(), scan.line_axis]
         kept = len(found) - min(math.ceil(arguments.hold_out * len(found)), len(found) - 1)
@@ -68,11 +68,11 @@ class _Slices:
                 bar.update()
         self.images = list(by_file.values())
 
-    def draw(self, chance: Chance) -> Example:
+    def draw(self, random: RandomSource) -> Example:
         images = sum(map(len, self.images))
-        if not self.scans or (images and chance.happens(images / (images + len(self.scans)))):
-            return simulated(self.images, chance)
-        return chance.choice(self.scans).example(chance)
+        if not self.scans or (images and random.happens(images / (images + len(self.scans)))):
+            return simulated(self.images, random)
+        return random.choice(self.scans).example(random)
 
 
 def run(arguments: Namespace, worker: Worker) -> None:

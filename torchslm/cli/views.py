@@ -10,7 +10,7 @@ from torchslm import mri
 from torchslm.io import ScanFile
 from torchslm.io.scan_file import as_slices, grouped, merged, stack_of
 from torchslm.monitor.report import Curve, Report
-from torchslm.mri.data.batch import Scans
+from torchslm.mri.data.batch import ScanStack
 
 
 def middle_image(scan: ScanFile) -> int:
@@ -45,7 +45,7 @@ def fully_sampled_image(scan: ScanFile) -> Tensor | None:
     if scan.trajectory is not None or not bool(scan.kspace.isfinite().all()):
         return None
     volume = len(scan.shape) == 3
-    stack = Scans.of(scan.kspace, scan.acquired, maps=scan.maps, volume=volume)
+    stack = ScanStack.of(scan.kspace, scan.acquired, maps=scan.maps, volume=volume)
     if any(stack[index].gaps() for index in stack.occupied()):
         return None
     truth = scan.kspace.real.new_zeros(len(stack), *scan.shape)
@@ -76,7 +76,7 @@ def report(
     def picture(images: Tensor) -> Tensor:
         return plane(scan.restore(images).reshape(-1, *scan.crop_shape)[shown])
 
-    mask = Scans.of(**as_slices(scan).arguments)[shown].coverage
+    mask = ScanStack.of(**as_slices(scan).arguments)[shown].grid_mask
     if mask.ndim == 3:
         # The view with the most gaps in it is the one along the readout.
         mask = min((mask.any(axis) for axis in range(3)), key=lambda m: float(m.float().mean()))

@@ -8,8 +8,8 @@ import scipy.sparse.linalg
 import torch
 from torch import Tensor
 
-from torchslm._checks import as_axis
-from torchslm._tensors import Shape, per_item, to_pairs
+from torchslm._utils.checks import as_axis
+from torchslm._utils.tensors import Shape, per_item, to_pairs
 from torchslm.model.term import as_operator
 from torchslm.operators import Diagonal, LinearOperator, Stack
 from torchslm.operators.shortcuts import is_ours

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 import torch
 from torch import Tensor
 
-from torchslm._tensors import seeded, sign_noise
+from torchslm._utils.tensors import seeded, sign_noise
 from torchslm.design.candidates import Candidates
 from torchslm.variances.base import Covariance
 

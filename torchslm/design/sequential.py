@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchslm._checks import count, require_finite, require_positive
-from torchslm._tensors import as_float, as_tensor, like
+from torchslm._utils.checks import count, require_finite, require_positive
+from torchslm._utils.tensors import as_float, as_tensor, like
 from torchslm.callbacks import Callback, Round
 from torchslm.design.candidates import as_candidates
 from torchslm.design.scores import SCORES

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchslm._tensors import as_float
+from torchslm._utils.tensors import as_float
 
 IMAGE = ("coil", "depth", "row", "col")
 # Along these, images show the same slice through the same coils.

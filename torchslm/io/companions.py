@@ -6,8 +6,8 @@ import warnings
 import torch
 from torch import Tensor
 
-from torchslm._checks import require
-from torchslm._tensors import as_tensor
+from torchslm._utils.checks import require
+from torchslm._utils.tensors import as_tensor
 from torchslm.io.axes import FRAMES, IMAGE, arrange_stack, axis_names, spread
 from torchslm.io.contents import Contents
 from torchslm.io.formats import cfl

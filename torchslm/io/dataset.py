@@ -8,12 +8,12 @@ from typing import Any
 import torch
 from torch.utils.data import Dataset
 
-from torchslm._tensors import as_tensor
+from torchslm._utils.tensors import as_tensor
 from torchslm.io.formats import fastmri, hdf5
 from torchslm.io.reading import Source, locate, scans_in
 from torchslm.io.scan_file import ScanFile, as_slices
 from torchslm.io.scans import read_scan
-from torchslm.mri.data.batch import Scans
+from torchslm.mri.data.batch import ScanStack
 
 
 class SliceDataset(Dataset):
@@ -57,10 +57,10 @@ class SliceDataset(Dataset):
             with hdf5.opened(locate(self.paths[file])[0]) as opened:
                 contents = fastmri.read(opened, place)
             kspace = as_tensor(contents.array).to(torch.complex64)
-            scan = Scans.of(kspace.reshape(-1, *kspace.shape[-2:]), contents.mask)[0]
+            scan = ScanStack.of(kspace.reshape(-1, *kspace.shape[-2:]), contents.mask)[0]
         else:
-            scan = Scans.of(**self._whole(file).arguments)[place]
-        item = {"kspace": scan.kspace, "mask": scan.taken[None].clone()}
+            scan = ScanStack.of(**self._whole(file).arguments)[place]
+        item = {"kspace": scan.kspace, "mask": scan.sampled[None].clone()}
         extras = {"maps": scan.maps, "reference": scan.reference, "trajectory": scan.trajectory}
         item |= {name: value.clone() for name, value in extras.items() if value is not None}
         found = item | {"file": str(self.paths[file]), "slice": place}

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchslm._tensors import abs2
+from torchslm._utils.tensors import abs2
 from torchslm.mri.calibration.echo import middle_over_edges, peak_power, ramp
 from torchslm.operators import Fourier
 

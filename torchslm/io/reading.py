@@ -7,7 +7,7 @@ from pathlib import Path
 
 from torch import Tensor
 
-from torchslm._tensors import as_tensor
+from torchslm._utils.tensors import as_tensor
 from torchslm.io.contents import Contents, FormatError, pick
 from torchslm.io.formats import (
     cfl,

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from torchslm._tensors import Shape
+from torchslm._utils.tensors import Shape
 from torchslm.io import geometry
 from torchslm.io.axes import FRAMES, by_slice
 from torchslm.io.contents import Conventions

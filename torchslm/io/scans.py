@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchslm._checks import as_shape
-from torchslm._tensors import Shape, as_tensor
+from torchslm._utils.checks import as_shape
+from torchslm._utils.tensors import Shape, as_tensor
 from torchslm.io import companions, geometry, trajectories, units
 from torchslm.io.axes import arrange_stack
 from torchslm.io.contents import Contents, Conventions
@@ -17,7 +17,7 @@ from torchslm.io.layout import Centring
 from torchslm.io.reading import Source, naming, read_contents
 from torchslm.io.renaming import with_axes
 from torchslm.io.scan_file import ScanFile
-from torchslm.mri.transforms import to_kspace
+from torchslm.mri.imaging.transforms import to_kspace
 
 
 def read_scan(

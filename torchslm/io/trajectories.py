@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchslm._tensors import Shape, as_tensor
+from torchslm._utils.tensors import Shape, as_tensor
 from torchslm.io import geometry, units
 from torchslm.io.axes import Stack, arrange_stack, spread
 from torchslm.io.contents import Contents, require_size

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from torchslm._tensors import Shape
+from torchslm._utils.tensors import Shape
 from torchslm.io.geometry import Space
 
 # Units of the pixel, each with its number for one cycle per pixel.

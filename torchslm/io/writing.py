@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from torchslm._atomic import replacing
-from torchslm._tensors import as_tensor
+from torchslm._utils.atomic import replacing
+from torchslm._utils.tensors import as_tensor
 from torchslm.io.axes import IMAGE
 from torchslm.io.contents import Conventions
 from torchslm.io.formats import cfl, fastmri, line_list, nifti, npy

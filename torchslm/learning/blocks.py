@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchslm._tensors import add_all, as_tensor, flatten, per_item
+from torchslm._utils.tensors import add_all, as_tensor, flatten, per_item
 from torchslm.model import SparseLinearModel
 from torchslm.model.site import Site
 from torchslm.operators import Selection

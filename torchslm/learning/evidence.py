@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchslm._autocast import full_precision
-from torchslm._checks import count, tolerance
+from torchslm._utils.autocast import full_precision
+from torchslm._utils.checks import count, tolerance
 from torchslm.callbacks import Step
 from torchslm.learning.blocks import Blocks
 from torchslm.learning.monte_carlo import refine

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchslm._tensors import add_all, seeded
+from torchslm._utils.tensors import add_all, seeded
 from torchslm.learning.blocks import Blocks
 from torchslm.model import SparseLinearModel
 from torchslm.model.problem import Problem

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchslm._compiling import hot
-from torchslm._tensors import Map, inner, to_pairs
+from torchslm._utils.compiling import hot
+from torchslm._utils.tensors import Map, inner, to_pairs
 
 # Asking whether any item is active stalls an accelerator, and spare steps change nothing. It is
 # first asked after a few steps, and then when their pace suggests, within these limits.

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from torchslm._compiling import hot
-from torchslm._tensors import Map, Shape, ratio
+from torchslm._utils.compiling import hot
+from torchslm._utils.tensors import Map, Shape, ratio
 
 
 def fixed_steps(apply: Map, rhs: Tensor, axes: Shape, precondition: Map, steps: int) -> Tensor:

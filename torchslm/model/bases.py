@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor
 
-from torchslm._tensors import (
+from torchslm._utils.tensors import (
     Map,
     add_all,
     as_complex,

@@ -7,7 +7,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchslm._tensors import (
+from torchslm._utils.tensors import (
     Map,
     abs2,
     batch_of,

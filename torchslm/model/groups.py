@@ -5,10 +5,10 @@ from typing import Any
 
 from torch import Tensor
 
-from torchslm._checks import as_axis
-from torchslm._module import Module
-from torchslm._sums import summed_at
-from torchslm._tensors import Shape, as_tensor, flatten
+from torchslm._utils.checks import as_axis
+from torchslm._utils.module import Module
+from torchslm._utils.sums import summed_at
+from torchslm._utils.tensors import Shape, as_tensor, flatten
 
 
 class Grouping(Module):

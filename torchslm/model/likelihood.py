@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from torchslm._checks import require, require_finite, require_positive
-from torchslm._tensors import abs2, in_field, like, total
+from torchslm._utils.checks import require, require_finite, require_positive
+from torchslm._utils.tensors import abs2, in_field, like, total
 from torchslm.model.block import Block
 
 

@@ -6,8 +6,8 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from torchslm._checks import batch_over, require_positive
-from torchslm._module import Module
+from torchslm._utils.checks import batch_over, require_positive
+from torchslm._utils.module import Module
 from torchslm.model.term import Term, as_operator
 from torchslm.operators import LinearOperator
 

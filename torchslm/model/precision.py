@@ -5,7 +5,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchslm._tensors import Map, abs2, add_all, inner, seeded, sign_noise, times, total
+from torchslm._utils.tensors import Map, abs2, add_all, inner, seeded, sign_noise, times, total
 from torchslm.linalg.cg import Solution, conjugate_gradients
 from torchslm.model.bases import Waves
 from torchslm.model.preconditioner import Preconditioner

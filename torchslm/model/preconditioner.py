@@ -3,7 +3,16 @@
 import torch
 from torch import Tensor
 
-from torchslm._tensors import add_all, flatten, inner, per_item, ratio, seeded, total, white_noise
+from torchslm._utils.tensors import (
+    add_all,
+    flatten,
+    inner,
+    per_item,
+    ratio,
+    seeded,
+    total,
+    white_noise,
+)
 from torchslm.linalg.cg import conjugate_gradients
 from torchslm.model.bases import Basis, Elements, Products, Waves
 from torchslm.model.problem import Problem

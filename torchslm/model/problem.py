@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchslm._checks import batch_over, common_batch
-from torchslm._tensors import Shape, abs2, add_all, as_complex, as_float, batch_of
+from torchslm._utils.checks import batch_over, common_batch
+from torchslm._utils.tensors import Shape, abs2, add_all, as_complex, as_float, batch_of
 from torchslm.model.bases import Basis
 from torchslm.model.block import Block
 from torchslm.model.likelihood import Likelihood

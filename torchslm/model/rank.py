@@ -2,7 +2,16 @@
 
 import torch
 
-from torchslm._tensors import abs2, add_all, inner, per_item, ratio, seeded, total, white_noise
+from torchslm._utils.tensors import (
+    abs2,
+    add_all,
+    inner,
+    per_item,
+    ratio,
+    seeded,
+    total,
+    white_noise,
+)
 from torchslm.linalg.cg import conjugate_gradients
 from torchslm.model.bases import Waves
 from torchslm.model.preconditioner import Preconditioner

@@ -5,8 +5,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchslm._checks import require
-from torchslm._tensors import like, per_item, real_product, total
+from torchslm._utils.checks import require
+from torchslm._utils.tensors import like, per_item, real_product, total
 from torchslm.model.block import Block
 from torchslm.model.term import Term
 from torchslm.potentials.bounds import DeterminantBound, Width

@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchslm._tensors import Map, abs2, add_all, as_complex, ratio
+from torchslm._utils.tensors import Map, abs2, add_all, as_complex, ratio
 from torchslm.linalg.cg import Solution, conjugate_gradients
 from torchslm.model.bases import Waves
 from torchslm.model.block import Block

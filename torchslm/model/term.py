@@ -5,9 +5,9 @@ from typing import Any
 import scipy.sparse.linalg
 from torch import Tensor
 
-from torchslm._checks import batch_over, require_finite
-from torchslm._module import Module
-from torchslm._tensors import abs2, like, total
+from torchslm._utils.checks import batch_over, require_finite
+from torchslm._utils.module import Module
+from torchslm._utils.tensors import abs2, like, total
 from torchslm.model.groups import Grouping
 from torchslm.operators import LinearOperator, Matrix
 from torchslm.potentials import Potential

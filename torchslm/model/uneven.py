@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from torchslm._tensors import add_all, plus_times, ratio, times
+from torchslm._utils.tensors import add_all, plus_times, ratio, times
 from torchslm.model.bases import Waves
 from torchslm.model.block import Block
 from torchslm.model.preconditioner import Preconditioner

@@ -10,10 +10,10 @@ from torch import Tensor
 from torch.nn.functional import pad
 from torch.utils.tensorboard import SummaryWriter
 
-from torchslm._tensors import as_float, like, ranked
+from torchslm._utils.tensors import as_float, like, ranked
 from torchslm.callbacks import Callback, Iteration, Round, Step
 from torchslm.mri import Reconstruction
-from torchslm.mri.smoothing import smooth
+from torchslm.mri.imaging.smoothing import smooth
 
 _MOST_IMAGES = 16
 _COLUMNS, _GAP = 4, 2

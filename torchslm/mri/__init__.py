@@ -2,12 +2,12 @@
 
 from torchslm.mri import masks, trajectories
 from torchslm.mri.assessment import assess
-from torchslm.mri.metrics import error
+from torchslm.mri.imaging.metrics import error
+from torchslm.mri.imaging.transforms import to_image, to_kspace
 from torchslm.mri.reconstruction import reconstruct
 from torchslm.mri.result import Reconstruction
 from torchslm.mri.sampling.designs import design, design_points, design_readouts
 from torchslm.mri.sampling.live import LiveDesign
-from torchslm.mri.transforms import to_image, to_kspace
 from torchslm.mri.uncertainty.conformal import conformal_factor
 
 __all__ = [

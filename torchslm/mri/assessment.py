@@ -6,18 +6,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchslm._autocast import full_precision
-from torchslm._checks import require_finite
-from torchslm._tensors import abs2, as_float, as_tensor, like, per_item, ratio, total
+from torchslm._utils.autocast import full_precision
+from torchslm._utils.checks import require_finite
+from torchslm._utils.tensors import abs2, as_float, as_tensor, like, per_item, ratio, total
 from torchslm.callbacks import Callback
 from torchslm.mri.calibration.phase import unit
-from torchslm.mri.data.batch import Scans
-from torchslm.mri.data.grids import cropped
+from torchslm.mri.data.batch import ScanStack
+from torchslm.mri.imaging.grids import cropped
+from torchslm.mri.imaging.smoothing import blur
 from torchslm.mri.reconstruction import reconstruct
 from torchslm.mri.result import Reconstruction
-from torchslm.mri.smoothing import blur
 from torchslm.mri.uncertainty.contradiction import warn_of_contradictions
-from torchslm.mri.uncertainty.holdout import hidden_in
+from torchslm.mri.uncertainty.holdout import uncentred_holdout_mask
 from torchslm.mri.uncertainty.slice_posterior import SlicePosterior
 from torchslm.operators import Coils
 
@@ -64,7 +64,7 @@ def assess(
     options: dict[str, Any] = {"maps": maps, "noise_std": noise_std, "noise_scan": noise_scan}
     options |= {"volume": volume, "trajectory": trajectory, "shape": shape}
     options |= {"reference": reference, "frames": frames}
-    scans = Scans.of(kspace, mask, **options)
+    scans = ScanStack.of(kspace, mask, **options)
     given, ndim = _checked(image, scans, "the image"), len(scans.shape)
     own = reconstruct(kspace, mask, prior=prior, callbacks=callbacks, **options)
     assert own.std is not None
@@ -111,7 +111,7 @@ def assess(
     )
 
 
-def _checked(image: Any, scans: Scans, name: str) -> Tensor:
+def _checked(image: Any, scans: ScanStack, name: str) -> Tensor:
     """As ``(*batch, *crop)``."""
     image, ndim = like(as_float(image), scans.kspace).detach(), len(scans.shape)
     leading = tuple(size for size in image.shape[:-ndim] if size > 1)
@@ -133,11 +133,11 @@ def _pasted(image: Tensor, around: Tensor, ndim: int) -> Tensor:
     return size
 
 
-def _fewer(scans: Scans, kspace: Any, mask: Any) -> tuple[tuple[Tensor, Tensor], Tensor]:
+def _fewer(scans: ScanStack, kspace: Any, mask: Any) -> tuple[tuple[Tensor, Tensor], Tensor]:
     """K-space and its mask without some lines, in the user's own shapes; and those lines."""
     kspace, slices = as_float(kspace), [scans[index] for index in range(len(scans))]
-    hidden = torch.stack([hidden_in(scan).expand(1, *scan.samples) for scan in slices])
-    kept = torch.stack([scan.taken[None] for scan in slices]) & ~hidden
+    hidden = torch.stack([uncentred_holdout_mask(scan).expand(1, *scan.samples) for scan in slices])
+    kept = torch.stack([scan.sampled[None] for scan in slices]) & ~hidden
     # A slice with no signal has no samples, but its mask may not be empty.
     kept |= per_item(~kept.flatten(1).any(1), kept.ndim - 1)
     hidden, kept = (x.reshape(*scans.batch, *x.shape[1:]) for x in (hidden, kept))
@@ -152,7 +152,7 @@ def _fewer(scans: Scans, kspace: Any, mask: Any) -> tuple[tuple[Tensor, Tensor],
     return (kspace, kept.reshape(kept.shape[-kspace.ndim :])), hidden
 
 
-def _misfit(size: Tensor, own: Reconstruction, scans: Scans, hidden: Tensor) -> Tensor:
+def _misfit(size: Tensor, own: Reconstruction, scans: ScanStack, hidden: Tensor) -> Tensor:
     """How far a magnitude is from our image in the `hidden` samples, which our image has seen."""
     ndim = len(scans.shape)
     difference = ratio(size - own.image.abs(), per_item(own.noise_std, ndim)) * unit(own.image)

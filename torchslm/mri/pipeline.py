@@ -8,25 +8,25 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchslm._checks import checks_together
-from torchslm._tensors import Shape, abs2, per_item, ratio, total
+from torchslm._utils.checks import checks_together
+from torchslm._utils.tensors import Shape, abs2, per_item, ratio, total
 from torchslm.callbacks import Callback
 from torchslm.mri.calibration.frames import calibrate_frames
 from torchslm.mri.calibration.phase import unit
 from torchslm.mri.calibration.preparation import calibrate_all
+from torchslm.mri.calibration.refinement import refined, refined_frames
 from torchslm.mri.calibration.virtual_coils import mix
-from torchslm.mri.data.calibrated import Calibrated
+from torchslm.mri.data.calibrated import CalibratedScan
 from torchslm.mri.data.groups import grouped, kind
 from torchslm.mri.data.scan import Scan
-from torchslm.mri.priors.base import Guess, Prior
-from torchslm.mri.refinement import refined, refined_frames
+from torchslm.mri.priors.base import Prior, PriorImage
 from torchslm.mri.result import Reconstruction, joined, reshaped
 from torchslm.mri.uncertainty.full_scan import FullScan
 from torchslm.mri.uncertainty.model import DRAWS, fit_posterior
 from torchslm.mri.uncertainty.size import error_power
 from torchslm.mri.uncertainty.slice_posterior import covariance_parts, encoding_parts
 from torchslm.mri.uncertainty.spectrum import Spectrum
-from torchslm.mri.uncertainty.trial import guess_and_trial
+from torchslm.mri.uncertainty.trial import image_and_holdout
 from torchslm.solvers.state import problem_of
 
 # A misfit is reported if, beyond this many times the noise's power, it is this share of the data.
@@ -57,19 +57,19 @@ class Pipeline:
         """The frames of one slice as one model. They are prepared `at_once` at a time."""
         prepared = refined_frames(calibrate_frames(frames), at_once)
         scan = replace(
-            Calibrated.stack(prepared, (len(frames),)),
+            CalibratedScan.stack(prepared, (len(frames),)),
             joint=len(frames) > 1,
             lacks_centre=any(frame.lacks_centre for frame in prepared),
         )
         return self._finished(reshaped(self._solve(scan), batch), frames, prepared)
 
     def _apart(
-        self, prepared: Sequence[Calibrated], batch: Shape, at_once: int | None
+        self, prepared: Sequence[CalibratedScan], batch: Shape, at_once: int | None
     ) -> Reconstruction:
         groups, parts = grouped([kind(scan) for scan in prepared], at_once), []
         for indices in groups:
             shape = batch if len(groups) == 1 else (len(indices),)
-            scan = Calibrated.stack([prepared[index] for index in indices], shape)
+            scan = CalibratedScan.stack([prepared[index] for index in indices], shape)
             part = self._solve(scan)
             # Posteriors take far more memory than images, and are not joined.
             parts.append(part if len(groups) == 1 else replace(part, model=None, posterior=None))
@@ -77,7 +77,7 @@ class Pipeline:
         return parts[0] if len(parts) == 1 else joined(parts, order, batch)
 
     def _finished(
-        self, result: Reconstruction, slices: Sequence[Scan], prepared: Sequence[Calibrated]
+        self, result: Reconstruction, slices: Sequence[Scan], prepared: Sequence[CalibratedScan]
     ) -> Reconstruction:
         """Tells the callbacks of `result`, and adds what each slice has in a form of its own."""
         for callback in self.callbacks:
@@ -95,17 +95,17 @@ class Pipeline:
         return replace(result, maps=stacked([*map(_maps, slices, prepared)]))
 
     @checks_together()
-    def _solve(self, scan: Calibrated) -> Reconstruction:
+    def _solve(self, scan: CalibratedScan) -> Reconstruction:
         if self.draws:
-            guess, trial = guess_and_trial(self.prior, scan, self.callbacks)
+            guess, trial = image_and_holdout(self.prior, scan, self.callbacks)
         else:
             guess, trial = self.prior.estimate(scan, self.callbacks), None
-        _check_fit(scan.detached().firm(), guess.image.detach())
+        _check_fit(scan.detached().with_hard_mask(), guess.image.detach())
         image = _with_samples(scan, guess)
         known: dict[str, Any] = {"image": scan.factor * image, "noise_std": scan.noise_std}
         if not self.draws:
             phase = self.prior.phase(scan, guess.image)
-            turned = scan.turned(phase)
+            turned = scan.phase_corrected(phase)
             model = turned.model(self.prior.terms(turned, guess.image * phase.conj()))
             known |= {"factor": turned.factor, "model": model, "y": scan.y}
             return Reconstruction(std=None, converged=guess.converged, **known)
@@ -129,23 +129,23 @@ class Pipeline:
         )
 
 
-def _with_samples(scan: Calibrated, guess: Guess) -> Tensor:
+def _with_samples(scan: CalibratedScan, guess: PriorImage) -> Tensor:
     """The root sum of squares of coil images that hold the measured samples exactly.
 
     So what the maps cannot explain is kept, and a full scan gives its usual image.
     """
-    if scan.coils == 1 or not scan.keeps_samples:
+    if scan.coils == 1 or not scan.is_rss:
         return guess.image
     axis = -scan.ndim - 1
     coils = scan.maps * guess.image.unsqueeze(axis)
-    transform = scan.transform(scan.trusted)
-    coils = coils + transform.adjoint(scan.kspace * scan.trusted) - transform.normal(coils)
+    transform = scan.transform(scan.usable_mask)
+    coils = coils + transform.adjoint(scan.kspace * scan.usable_mask) - transform.normal(coils)
     peak = per_item(coils.detach().abs().flatten(axis).amax(-1), scan.ndim).clamp_min(1e-30)
     size = peak * (abs2(coils / peak.unsqueeze(axis)).sum(axis) + 1e-20).sqrt()
     return size * unit(guess.image)
 
 
-def _maps(given: Scan, scan: Calibrated) -> Tensor:
+def _maps(given: Scan, scan: CalibratedScan) -> Tensor:
     """One slice's maps for the scanner's own coils."""
     if scan.unmixing is None:
         assert given.maps is not None
@@ -154,13 +154,13 @@ def _maps(given: Scan, scan: Calibrated) -> Tensor:
     return ratio(maps, abs2(maps).sum(0).sqrt())
 
 
-def _check_fit(scan: Calibrated, image: Tensor) -> None:
+def _check_fit(scan: CalibratedScan, image: Tensor) -> None:
     """One coil's data can always be fitted. Several coils' cannot, if their maps are wrong."""
     if scan.coils == 1:
         return
     ndim = 1 + len(scan.samples)
     noise = per_item(scan.noise_std, ndim)
-    misfit = total(abs2((scan.kspace - scan.encoding_at(scan.trusted)(image)) / noise), ndim)
+    misfit = total(abs2((scan.kspace - scan.encoding_at(scan.usable_mask)(image)) / noise), ndim)
     excess = misfit - _NOISE_MARGIN * 2 * total(scan.kspace != 0, ndim)
     excess = excess / total(abs2(scan.kspace / noise), ndim)
     if bool((excess > _UNEXPLAINED**2).any()):

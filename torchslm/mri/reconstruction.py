@@ -6,17 +6,16 @@ from typing import Any
 
 import torch
 
-from torchslm._autocast import full_precision
-from torchslm._checkpoints import Checkpoints
-from torchslm._checks import count
-from torchslm._heap import reusing_memory
-from torchslm._processes import Processes
+from torchslm._utils.autocast import full_precision
+from torchslm._utils.checkpoints import Checkpoints
+from torchslm._utils.checks import count
+from torchslm._utils.processes import Processes
 from torchslm.callbacks import Callback
-from torchslm.mri.data.batch import Scans
+from torchslm.mri.data.batch import ScanStack
+from torchslm.mri.data.stacks import Solve, solve_all
 from torchslm.mri.pipeline import Pipeline
 from torchslm.mri.priors import as_prior
 from torchslm.mri.result import Reconstruction
-from torchslm.mri.stacks import Solve, solve_all
 from torchslm.mri.uncertainty.model import DRAWS
 from torchslm.solvers.reporting import require_callbacks
 
@@ -89,7 +88,7 @@ def reconstruct(
         raise ValueError(
             "joint=True needs frames=True, and k-space of shape (..., frames, coils, H, W)"
         )
-    scans = Scans.of(
+    scans = ScanStack.of(
         kspace,
         mask,
         maps=maps,
@@ -110,8 +109,7 @@ def reconstruct(
     if frames:
         solve = pipeline.solve_jointly if joint else pipeline.solve_frames
     processes = Processes.of(distributed, scans.kspace.device)
-    with reusing_memory(scans.reused_bytes):
-        result = solve_all(scans, solve, processes, kept, callbacks)
+    result = solve_all(scans, solve, processes, kept, callbacks)
     for callback in callbacks:
         callback._on_result(result)
     return result

@@ -10,11 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchslm._autocast import full_precision
-from torchslm._checks import count as checked_count
-from torchslm._tensors import Shape, per_item, seeded, total
+from torchslm._utils.autocast import full_precision
+from torchslm._utils.checks import count as checked_count
+from torchslm._utils.tensors import Shape, per_item, seeded, total
 from torchslm.model import SparseLinearModel
-from torchslm.mri.data.grids import cropped, padded
+from torchslm.mri.imaging.grids import cropped, padded
 from torchslm.mri.uncertainty import questions
 from torchslm.mri.uncertainty.slice_posterior import (
     Mixture,

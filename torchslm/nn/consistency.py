@@ -7,11 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchslm._autocast import full_precision
-from torchslm._checks import ConvergenceWarning, count, tolerance
-from torchslm._eager import require_eager, uncompiled
-from torchslm._module import Module
-from torchslm._tensors import like
+from torchslm._utils.autocast import full_precision
+from torchslm._utils.checks import ConvergenceWarning, count, tolerance
+from torchslm._utils.eager import require_eager, uncompiled
+from torchslm._utils.module import Module
+from torchslm._utils.tensors import like
 from torchslm.linalg.cg import conjugate_gradients
 from torchslm.mri.calibration.preparation import calibrate
 from torchslm.mri.data.scan import Scan

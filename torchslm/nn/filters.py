@@ -6,9 +6,9 @@ from typing import NoReturn
 import torch
 from torch import Tensor, nn
 
-from torchslm._checks import count
-from torchslm._module import Module
-from torchslm._tensors import add_all, as_complex, like
+from torchslm._utils.checks import count
+from torchslm._utils.module import Module
+from torchslm._utils.tensors import add_all, as_complex, like
 from torchslm.model import Term
 from torchslm.operators import LinearOperator
 from torchslm.potentials import Laplace

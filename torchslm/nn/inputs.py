@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchslm._checks import batch_over, count, require, require_finite, require_positive
-from torchslm._tensors import as_complex, as_float, flatten, like, per_item
+from torchslm._utils.checks import batch_over, count, require, require_finite, require_positive
+from torchslm._utils.tensors import as_complex, as_float, flatten, like, per_item
 from torchslm.mri.data.batch import acquired
 from torchslm.mri.data.checks import as_noise_scan, grid_shape, trajectory_shape
 from torchslm.mri.data.scan import Scan
@@ -33,7 +33,7 @@ def as_scan(
     noise_scan: Any = None,
     virtual_coils: int | None = None,
 ) -> Scan:
-    """A batch. Its `soft` mask is the user's, and its `mask` the samples of over half weight."""
+    """A batch. Its `soft_mask` is the user's, and its `mask` the samples of over half weight."""
     pairs = in_pairs(kspace)
     kspace = joined(as_float(kspace), pairs)
     if trajectory is None:
@@ -52,7 +52,7 @@ def as_scan(
         soft = soft * acquired(kspace, (soft != 0) & ~is_empty, ndim)
     size = soft.detach().abs()
     firm = size > per_item(flatten(size, ndim).amax(-1), ndim) / 2
-    scan = Scan(kspace, firm, shape, trajectory, soft=soft)
+    scan = Scan(kspace, firm, shape, trajectory, soft_mask=soft)
     return replace(
         scan,
         maps=None if maps is None else _maps(maps, scan, pairs),

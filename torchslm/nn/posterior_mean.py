@@ -5,14 +5,14 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from torchslm._tensors import Shape, add_all, like, per_item, total
+from torchslm._utils.tensors import Shape, add_all, like, per_item, total
 from torchslm.callbacks import Callback
 from torchslm.model import Term
-from torchslm.mri.data.calibrated import Calibrated
-from torchslm.mri.priors.base import Guess, Prior
-from torchslm.mri.priors.consistency import Consistency
+from torchslm.mri.data.calibrated import CalibratedScan
+from torchslm.mri.imaging.smoothing import smooth
+from torchslm.mri.priors.base import Prior, PriorImage
+from torchslm.mri.priors.data_consistency import NormalEquations
 from torchslm.mri.priors.laplace import nearly_real
-from torchslm.mri.smoothing import smooth
 from torchslm.mri.uncertainty.size import image_power
 from torchslm.mri.uncertainty.spectrum import Spectrum
 from torchslm.operators import DualTree, Wavelet
@@ -33,21 +33,21 @@ class PosteriorMean(Prior):
         tensors = [tensor for term in terms for tensor in term.state_dict().values()]
         return [*super().fingerprint(), *tensors, self.factors, self.noise_factor, self.solver]
 
-    def estimate(self, scan: Calibrated, callbacks: Sequence[Callback] = ()) -> Guess:
+    def estimate(self, scan: CalibratedScan, callbacks: Sequence[Callback] = ()) -> PriorImage:
         return self.solve(scan, None, None)[0]
 
     def solve(
-        self, scan: Calibrated, centre: Tensor | None, local: Tensor | None
-    ) -> tuple[Guess, Tensor]:
+        self, scan: CalibratedScan, centre: Tensor | None, local: Tensor | None
+    ) -> tuple[PriorImage, Tensor]:
         """The mean and its std, for a prior on u − `centre` whose τ is multiplied by `local`."""
-        turned, ndim = scan.turned(scan.phase), scan.ndim
+        turned, ndim = scan.phase_corrected(scan.phase), scan.ndim
         one = like(scan.has_phase, scan.kspace).new_ones(scan.batch)
         smoothness = per_item(like(scan.has_phase, one), ndim)
         terms = [*self.image_terms(scan.shape, one), nearly_real(scan.shape, one, smoothness)]
         terms = [term.to(one.device) for term in terms]
 
         # A Laplace prior expects a penalty of one for each measurement.
-        data, share = Consistency(turned), scan.share
+        data, share = NormalEquations(turned), scan.sampled_fraction
         if scan.trajectory is None:
             share = total(like(scan.sampling, one).square().expand_as(scan.kspace), ndim + 1)
             share = share / (scan.coils * scan.pixels)
@@ -63,10 +63,10 @@ class PosteriorMean(Prior):
         if centre is not None:
             measured = per_item(share * scan.noise_std.square(), ndim).minimum(variance)
             variance = measured.lerp(variance, per_item(_left_to_guess(scan, centre), ndim))
-        return Guess(posterior.mean * scan.phase, posterior.converged), variance.sqrt()
+        return PriorImage(posterior.mean * scan.phase, posterior.converged), variance.sqrt()
 
 
-def _left_to_guess(scan: Calibrated, centre: Tensor) -> Tensor:
+def _left_to_guess(scan: CalibratedScan, centre: Tensor) -> Tensor:
     """The share of the unmeasured power that `centre` gets wrong, as far as the scan can tell.
 
     A centre can fail by lacking the power that the spectrum calls for, or by misfitting the data.
@@ -77,7 +77,7 @@ def _left_to_guess(scan: Calibrated, centre: Tensor) -> Tensor:
         image_power(spectrum, centre),
         spectrum.extended(rest, spectrum.measured),
     )
-    power, filled, misfit = (total(x * ~scan.coverage, scan.ndim) + 1e-12 for x in spectra)
+    power, filled, misfit = (total(x * ~scan.grid_mask, scan.ndim) + 1e-12 for x in spectra)
     return ((power.sqrt() - filled.sqrt()).square().maximum(misfit) / power).clamp(0.01, 4)
 
 

@@ -6,14 +6,14 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchslm._autocast import full_precision
-from torchslm._checks import require_positive
-from torchslm._eager import require_eager, uncompiled
-from torchslm._module import Module
-from torchslm._tensors import Shape, add_all, as_float, flatten, like, ratio
+from torchslm._utils.autocast import full_precision
+from torchslm._utils.checks import require_positive
+from torchslm._utils.eager import require_eager, uncompiled
+from torchslm._utils.module import Module
+from torchslm._utils.tensors import Shape, add_all, as_float, flatten, like, ratio
 from torchslm.model import Term
 from torchslm.mri.calibration.preparation import calibrate_all
-from torchslm.mri.data.calibrated import Calibrated
+from torchslm.mri.data.calibrated import CalibratedScan
 from torchslm.mri.data.scan import Scan
 from torchslm.mri.pipeline import Pipeline
 from torchslm.mri.priors import as_prior
@@ -155,7 +155,7 @@ class Reconstruction(Module):
             assert result.std is not None
             assert result.maps is not None
             return result.image, result.std, result.maps
-        fit = Calibrated.stack(calibrate_all(slices, as_given=True), (len(slices),))
+        fit = CalibratedScan.stack(calibrate_all(slices, as_given=True), (len(slices),))
         guess, std = prior.solve(fit, None if centre is None else ratio(centre, fit.factor), local)
         maps = ratio(fit.maps, fit.factor.unsqueeze(-scan.ndim - 1))
         return fit.factor * guess.image, fit.factor.real * std, maps

@@ -7,9 +7,9 @@ import scipy
 import torch
 from torch import Tensor, nn
 
-from torchslm._tensors import as_tensor, like
+from torchslm._utils.tensors import as_tensor, like
+from torchslm._utils.tracing import is_eager
 from torchslm.operators.sparse import plain_product
-from torchslm.operators.tracing import is_eager
 
 
 class AxisMatrix(nn.Module):

@@ -7,11 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchslm._checks import as_shape
-from torchslm._tensors import Map, Shape, abs2, like
+from torchslm._utils.checks import as_shape
+from torchslm._utils.tensors import Map, Shape, abs2, like
+from torchslm._utils.tracing import shape_of
 from torchslm.operators.dense import dense_matrix
 from torchslm.operators.shortcuts import Shortcuts, is_ours
-from torchslm.operators.tracing import shape_of
 
 
 class LinearOperator(Shortcuts):

@@ -5,8 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchslm._checks import count, require_finite
-from torchslm._tensors import Map, as_tensor, flatten, like, per_item
+from torchslm._utils.checks import count, require_finite
+from torchslm._utils.tensors import Map, as_tensor, flatten, like, per_item
 from torchslm.operators.base import LinearOperator
 from torchslm.operators.through_coils import ThroughCoils, summed
 

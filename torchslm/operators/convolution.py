@@ -7,8 +7,8 @@ import scipy
 import torch
 from torch import Tensor
 
-from torchslm._checks import as_shape, require_finite
-from torchslm._tensors import Shape, abs2, as_tensor, like
+from torchslm._utils.checks import as_shape, require_finite
+from torchslm._utils.tensors import Shape, abs2, as_tensor, like
 from torchslm.operators.base import LinearOperator
 from torchslm.operators.shortcuts import WeightedFilter
 

@@ -6,7 +6,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from torchslm._tensors import Shape, as_complex, batch_of, flatten, to_pairs
+from torchslm._utils.tensors import Shape, as_complex, batch_of, flatten, to_pairs
 
 
 class Map(Protocol):

@@ -5,8 +5,8 @@ from typing import Any
 
 from torch import Tensor
 
-from torchslm._checks import batch_over, require_finite
-from torchslm._tensors import abs2, as_tensor, like
+from torchslm._utils.checks import batch_over, require_finite
+from torchslm._utils.tensors import abs2, as_tensor, like
 from torchslm.operators.base import LinearOperator
 
 

@@ -6,9 +6,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchslm._checks import as_axes, as_shape
-from torchslm._compiling import hot
-from torchslm._tensors import abs2, add_all, batch_of, per_item, planes
+from torchslm._utils.checks import as_axes, as_shape
+from torchslm._utils.compiling import hot
+from torchslm._utils.tensors import abs2, add_all, batch_of, per_item, planes
 from torchslm.operators import native
 from torchslm.operators.kernel import KernelOperator
 

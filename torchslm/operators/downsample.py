@@ -7,7 +7,7 @@ import numpy as np
 import scipy
 from torch import Tensor
 
-from torchslm._checks import as_shape, count
+from torchslm._utils.checks import as_shape, count
 from torchslm.operators.axis_matrix import Separable
 from torchslm.operators.kernel import KernelOperator
 

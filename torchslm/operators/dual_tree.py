@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchslm._checks import as_shape, count
+from torchslm._utils.checks import as_shape, count
 from torchslm.operators.axis_matrix import Separable
 from torchslm.operators.dual_tree_filters import level_matrices
 from torchslm.operators.kernel import KernelOperator

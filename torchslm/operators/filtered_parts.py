@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchslm._tensors import abs2, as_complex, as_tensor, is_constant, like, times
+from torchslm._utils.tensors import abs2, as_complex, as_tensor, is_constant, like, times
 from torchslm.operators.base import LinearOperator
 from torchslm.operators.shortcuts import WeightedFilter
 

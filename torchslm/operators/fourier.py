@@ -8,11 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchslm._checks import as_axes, batch_over, require_finite
-from torchslm._tensors import Map, abs2, as_complex, is_constant, like, times
+from torchslm._utils.checks import as_axes, batch_over, require_finite
+from torchslm._utils.tensors import Map, abs2, as_complex, is_constant, like, times
+from torchslm._utils.tracing import is_eager, shape_of
 from torchslm.operators.base import LinearOperator
 from torchslm.operators.pieces import in_pieces
-from torchslm.operators.tracing import is_eager, shape_of
 
 
 class Fourier(LinearOperator):

@@ -4,7 +4,7 @@ from typing import Any
 
 from torch import Tensor
 
-from torchslm._tensors import Map, like
+from torchslm._utils.tensors import Map, like
 from torchslm.operators.base import LinearOperator
 from torchslm.operators.shortcuts import WeightedFilter, prepared_normal
 

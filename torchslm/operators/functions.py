@@ -5,9 +5,9 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from torchslm._tensors import Shape, as_complex, batch_of, in_field
+from torchslm._utils.tensors import Shape, as_complex, batch_of, in_field
+from torchslm._utils.tracing import shape_of
 from torchslm.operators.base import LinearOperator
-from torchslm.operators.tracing import shape_of
 
 Map = Callable[[Tensor], Tensor]
 

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from torchslm._tensors import Shape, from_pairs, like, to_pairs
+from torchslm._utils.tensors import Shape, from_pairs, like, to_pairs
 
 # How many pairs of a sample and a cell are held at a time, which bounds the memory.
 _PAIRS = 2**23

@@ -5,8 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchslm._utils.tracing import is_eager
 from torchslm.operators.base import LinearOperator
-from torchslm.operators.tracing import is_eager
 
 
 class KernelOperator(LinearOperator):

@@ -10,8 +10,8 @@ import scipy.sparse.linalg
 import torch
 from torch import Tensor
 
-from torchslm._checks import require_finite
-from torchslm._tensors import abs2, as_tensor, flatten, like
+from torchslm._utils.checks import require_finite
+from torchslm._utils.tensors import abs2, as_tensor, flatten, like
 from torchslm.operators.base import LinearOperator
 from torchslm.operators.scipy_operator import SciPyOperator
 from torchslm.operators.sparse import SparsePattern

@@ -7,8 +7,17 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torchslm._checks import as_shape, batch_over, require, require_finite
-from torchslm._tensors import Map, Shape, abs2, as_complex, as_tensor, flatten, is_constant, like
+from torchslm._utils.checks import as_shape, batch_over, require, require_finite
+from torchslm._utils.tensors import (
+    Map,
+    Shape,
+    abs2,
+    as_complex,
+    as_tensor,
+    flatten,
+    is_constant,
+    like,
+)
 from torchslm.operators.base import LinearOperator
 from torchslm.operators.off_grid import transform
 from torchslm.operators.toeplitz import Toeplitz

@@ -11,10 +11,10 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from torchslm._extras import optional
-from torchslm._tensors import Shape, add_all, real_product
+from torchslm._utils.extras import optional
+from torchslm._utils.tensors import Shape, add_all, real_product
+from torchslm._utils.tracing import is_traced, is_vectorized
 from torchslm.operators import gridding
-from torchslm.operators.tracing import is_traced, is_vectorized
 
 # The accuracy asked for, for each size of a real number.
 _ACCURACY = {4: 1e-6, 8: 1e-12}

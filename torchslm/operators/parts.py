@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchslm._tensors import abs2, as_complex
+from torchslm._utils.tensors import abs2, as_complex
+from torchslm._utils.tracing import is_eager
 from torchslm.operators.base import LinearOperator
-from torchslm.operators.tracing import is_eager
 
 
 class Real(LinearOperator):

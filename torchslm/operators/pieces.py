@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 from torch import Tensor
 
-from torchslm.operators.tracing import builds_graph, is_eager
+from torchslm._utils.tracing import builds_graph, is_eager
 
 # A CPU is fastest on so many elements at a time.
 CACHED = 160_000

@@ -9,8 +9,8 @@ import scipy
 import torch
 from torch import Tensor
 
-from torchslm._checks import as_shape, count, require_finite
-from torchslm._tensors import Shape, as_tensor, like
+from torchslm._utils.checks import as_shape, count, require_finite
+from torchslm._utils.tensors import Shape, as_tensor, like
 from torchslm.operators.base import LinearOperator
 from torchslm.operators.matrix import Matrix
 

@@ -9,7 +9,7 @@ import torch
 from scipy.sparse.linalg import LinearOperator as Foreign
 from torch import Tensor
 
-from torchslm._tensors import as_complex, as_tensor, batch_of, like
+from torchslm._utils.tensors import as_complex, as_tensor, batch_of, like
 from torchslm.operators.kernel import KernelOperator
 
 

@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchslm._checks import as_shape, require
-from torchslm._sums import summed_at
-from torchslm._tensors import as_tensor, flatten
+from torchslm._utils.checks import as_shape, require
+from torchslm._utils.sums import summed_at
+from torchslm._utils.tensors import as_tensor, flatten
 from torchslm.operators.base import LinearOperator
 
 

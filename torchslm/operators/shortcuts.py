@@ -4,8 +4,8 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from torch import Tensor
 
-from torchslm._module import Module
-from torchslm._tensors import Map
+from torchslm._utils.module import Module
+from torchslm._utils.tensors import Map
 
 if TYPE_CHECKING:
     from torchslm.operators.base import LinearOperator

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchslm._tensors import Shape, batch_of, in_field, inner, like, seeded, white_noise
+from torchslm._utils.tensors import Shape, batch_of, in_field, inner, like, seeded, white_noise
 from torchslm.operators.base import LinearOperator
 from torchslm.operators.shortcuts import is_ours
 

@@ -5,9 +5,9 @@ import math
 import torch
 from torch import Tensor
 
-from torchslm._module import Module
-from torchslm._tensors import from_pairs, per_item, to_pairs
-from torchslm.operators.tracing import is_transformed
+from torchslm._utils.module import Module
+from torchslm._utils.tensors import from_pairs, per_item, to_pairs
+from torchslm._utils.tracing import is_transformed
 
 # How many entries `plain_product` takes at a time, which bounds its memory.
 _CHUNK = 2**20

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchslm._tensors import add_all, flatten
+from torchslm._utils.tensors import add_all, flatten
 from torchslm.operators.base import LinearOperator
 
 

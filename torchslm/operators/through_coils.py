@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
+from torchslm._utils.tracing import is_eager
 from torchslm.operators import pieces
 from torchslm.operators.shortcuts import Shortcuts, is_ours, prepared_normal
-from torchslm.operators.tracing import is_eager
 
 
 class ThroughCoils:

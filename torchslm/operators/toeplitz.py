@@ -6,9 +6,9 @@ import math
 import torch
 from torch import Tensor
 
-from torchslm._tensors import Shape, as_complex, plus_times, times
+from torchslm._utils.tensors import Shape, as_complex, plus_times, times
+from torchslm._utils.tracing import is_eager
 from torchslm.operators.pieces import in_pieces
-from torchslm.operators.tracing import is_eager
 
 
 class Toeplitz:

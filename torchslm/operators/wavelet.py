@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchslm._checks import as_axes, count
+from torchslm._utils.checks import as_axes, count
 from torchslm.operators import native
 from torchslm.operators.axis_matrix import Separable
 from torchslm.operators.filter_bank import analysis_matrix, orthonormal_filter, tap_pairs

@@ -7,10 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchslm._checks import as_axes, as_shape, count
-from torchslm._tensors import as_complex, times
+from torchslm._utils.checks import as_axes, as_shape, count
+from torchslm._utils.tensors import as_complex, times
+from torchslm._utils.tracing import is_eager
 from torchslm.operators.base import LinearOperator
-from torchslm.operators.tracing import is_eager
 
 
 class WindowedFourier(LinearOperator):

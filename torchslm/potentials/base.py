@@ -5,9 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchslm._checks import require, require_positive
-from torchslm._module import Module
-from torchslm._tensors import like, per_item
+from torchslm._utils.checks import require, require_positive
+from torchslm._utils.module import Module
+from torchslm._utils.tensors import like, per_item
 from torchslm.potentials.bounds import DeterminantBound, Width, implicit_width
 from torchslm.potentials.tilted import Cavity, Tilted
 

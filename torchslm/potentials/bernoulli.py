@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
-from torchslm._checks import require
-from torchslm._tensors import like
+from torchslm._utils.checks import require
+from torchslm._utils.tensors import like
 from torchslm.potentials.base import ScaledPotential
 from torchslm.potentials.bounds import Width
 from torchslm.potentials.cosh import cosh_gamma, cosh_typical, cosh_width, log_cosh_of_root

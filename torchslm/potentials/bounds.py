@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchslm._roots import positive_root
+from torchslm._utils.roots import positive_root
 
 
 class Width(NamedTuple):

@@ -4,8 +4,8 @@ from typing import Any
 
 from torch import Tensor
 
-from torchslm._checks import require, require_positive
-from torchslm._tensors import like
+from torchslm._utils.checks import require, require_positive
+from torchslm._utils.tensors import like
 from torchslm.potentials.base import ScaledPotential
 from torchslm.potentials.bounds import Width
 

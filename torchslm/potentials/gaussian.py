@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchslm._tensors import abs2
+from torchslm._utils.tensors import abs2
 from torchslm.potentials.base import ScaledPotential
 from torchslm.potentials.bounds import DeterminantBound, Width
 from torchslm.potentials.tilted import Cavity, Tilted

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchslm._tensors import like, white_noise
+from torchslm._utils.tensors import like, white_noise
 from torchslm.potentials.base import ScaledPotential
 from torchslm.potentials.bounds import DeterminantBound, Width, quadratic_width
 from torchslm.potentials.tilted import Cavity, Tilted

@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchslm._checks import require_positive
-from torchslm._tensors import like
+from torchslm._utils.checks import require_positive
+from torchslm._utils.tensors import like
 from torchslm.potentials.base import Potential
 from torchslm.potentials.bounds import Width
 from torchslm.potentials.tilted import Cavity, Tilted

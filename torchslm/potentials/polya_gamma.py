@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchslm._tensors import like
+from torchslm._utils.tensors import like
 
 _TERMS = 12
 

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchslm._tensors import per_item
+from torchslm._utils.tensors import per_item
 from torchslm.potentials.base import Potential
 from torchslm.potentials.sphere import Sphere
 from torchslm.potentials.tilted import Cavity, Tilted

@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from torchslm._tensors import like
+from torchslm._utils.tensors import like
 from torchslm.potentials.base import Potential, ScaledPotential
 from torchslm.potentials.exponential_power import ExponentialPower
 from torchslm.potentials.gaussian import Gaussian

@@ -5,8 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchslm._checks import require_positive
-from torchslm._tensors import like
+from torchslm._utils.checks import require_positive
+from torchslm._utils.tensors import like
 from torchslm.potentials.base import ScaledPotential
 from torchslm.potentials.bounds import DeterminantBound, Width, quadratic_width
 

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from torchslm._tensors import add_all, choose, inner, ratio
+from torchslm._utils.tensors import add_all, choose, inner, ratio
 from torchslm.callbacks import Step
 from torchslm.model.bases import Elements
 from torchslm.model.precision import Precision

@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from torchslm._tensors import add_all, inner, ratio, total
+from torchslm._utils.tensors import add_all, inner, ratio, total
 from torchslm.model.precision import Precision
 from torchslm.model.problem import Problem
 from torchslm.solvers.split import Split

@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchslm._autocast import full_precision
-from torchslm._checks import count, tolerance
-from torchslm._tensors import add_all, total
+from torchslm._utils.autocast import full_precision
+from torchslm._utils.checks import count, tolerance
+from torchslm._utils.tensors import add_all, total
 from torchslm.callbacks import Callback
 from torchslm.model import SparseLinearModel
 from torchslm.model.precision import Precision

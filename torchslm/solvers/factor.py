@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchslm._tensors import in_field, like, per_item, ratio, total
+from torchslm._utils.tensors import in_field, like, per_item, ratio, total
 from torchslm.model.site import Site
 from torchslm.potentials.bounds import Width
 from torchslm.potentials.quadrature import Quadrature, in_double

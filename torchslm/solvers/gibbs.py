@@ -8,9 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchslm._autocast import full_precision
-from torchslm._checks import count
-from torchslm._tensors import add_all, energy, flatten, like, seeded, white_noise
+from torchslm._utils.autocast import full_precision
+from torchslm._utils.checks import count
+from torchslm._utils.tensors import add_all, energy, flatten, like, seeded, white_noise
 from torchslm.callbacks import Callback, Step
 from torchslm.model import SparseLinearModel
 from torchslm.model.precision import Precision

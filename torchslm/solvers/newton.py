@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchslm._roots import positive_root
-from torchslm._tensors import add_all, choose, inner, per_item, total
+from torchslm._utils.roots import positive_root
+from torchslm._utils.tensors import add_all, choose, inner, per_item, total
 from torchslm.model.precision import Hessian
 from torchslm.model.problem import Problem
 from torchslm.model.site import Site

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchslm._checks import ConvergenceWarning
+from torchslm._utils.checks import ConvergenceWarning
 from torchslm.callbacks import Callback, Iteration
 from torchslm.potentials.bounds import Width
 from torchslm.solvers.results import Posterior

@@ -8,10 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchslm._autocast import full_precision
-from torchslm._checks import batch_over, require_positive
-from torchslm._checks import count as checked_count
-from torchslm._tensors import as_tensor, batch_of, like, seeded
+from torchslm._utils.autocast import full_precision
+from torchslm._utils.checks import batch_over, require_positive
+from torchslm._utils.checks import count as checked_count
+from torchslm._utils.tensors import as_tensor, batch_of, like, seeded
 from torchslm.callbacks import Iteration, Step
 from torchslm.model.block import Block
 from torchslm.model.problem import Problem

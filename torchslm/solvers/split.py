@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchslm._tensors import add_all, energy, inner, per_item, ratio, seeded, white_noise
+from torchslm._utils.tensors import add_all, energy, inner, per_item, ratio, seeded, white_noise
 from torchslm.model import Term
 from torchslm.model.bases import Elements
 from torchslm.model.problem import Problem

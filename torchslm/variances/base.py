@@ -8,8 +8,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchslm._checks import ConvergenceWarning
-from torchslm._tensors import (
+from torchslm._utils.checks import ConvergenceWarning
+from torchslm._utils.tensors import (
     abs2,
     add_all,
     energy,

@@ -5,8 +5,8 @@ import scipy
 import torch
 from torch import Tensor
 
-from torchslm._checks import count
-from torchslm._tensors import as_tensor, like, seeded, white_noise
+from torchslm._utils.checks import count
+from torchslm._utils.tensors import as_tensor, like, seeded, white_noise
 from torchslm.variances.base import Covariance
 
 

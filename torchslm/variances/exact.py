@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchslm._tensors import white_noise
+from torchslm._utils.tensors import white_noise
 from torchslm.model.precision import Precision
 from torchslm.variances.base import Covariance, Estimator
 from torchslm.variances.memory import require_memory

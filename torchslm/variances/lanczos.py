@@ -5,8 +5,8 @@ from dataclasses import KW_ONLY, dataclass
 
 from torch import Tensor
 
-from torchslm._checks import count, require
-from torchslm._tensors import seeded, white_noise
+from torchslm._utils.checks import count, require
+from torchslm._utils.tensors import seeded, white_noise
 from torchslm.linalg.lanczos import inverse_factor
 from torchslm.model.precision import Precision
 from torchslm.variances.base import Covariance, Estimator

@@ -2,7 +2,7 @@
 
 import math
 
-from torchslm._memory import device_bytes
+from torchslm._utils.memory import device_bytes
 from torchslm.model.space import Space
 
 

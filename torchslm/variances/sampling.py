@@ -7,8 +7,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchslm._checks import count, tolerance
-from torchslm._tensors import Shape, add_all, energy, noise_like, ratio, seeded, signs
+from torchslm._utils.checks import count, tolerance
+from torchslm._utils.tensors import Shape, add_all, energy, noise_like, ratio, seeded, signs
 from torchslm.model.block import Block
 from torchslm.model.precision import Precision
 from torchslm.variances.base import Covariance, Estimator, checked

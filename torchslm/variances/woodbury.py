@@ -6,7 +6,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchslm._tensors import add_all, to_pairs, white_noise
+from torchslm._utils.tensors import add_all, to_pairs, white_noise
 from torchslm.model.precision import Precision
 from torchslm.model.problem import Problem
 from torchslm.variances.base import Covariance

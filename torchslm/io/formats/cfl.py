@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from torchslm._atomic import replacing
+from torchslm._utils.atomic import replacing
 from torchslm.io.contents import Contents, Conventions, FormatError, only_array, require_size
 
 FORMAT = "BART"

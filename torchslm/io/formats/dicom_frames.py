@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from torchslm._extras import optional
+from torchslm._utils.extras import optional
 from torchslm.io.contents import FormatError, require_size
 from torchslm.io.geometry import Plane
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from torchslm._extras import optional
+from torchslm._utils.extras import optional
 from torchslm.io.contents import require_size
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from torchslm._extras import optional
+from torchslm._utils.extras import optional
 from torchslm.io import geometry
 from torchslm.io.contents import Contents, Conventions, FormatError, require_size
 from torchslm.io.formats import hdf5

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from torchslm._extras import optional
+from torchslm._utils.extras import optional
 from torchslm.io import geometry
 from torchslm.io.contents import Contents, Conventions, FormatError, only_array, require_size
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 
-from torchslm._tensors import as_float
+from torchslm._utils.tensors import as_float
 from torchslm.io.contents import Contents, FormatError, pick
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from torchslm._extras import optional
+from torchslm._utils.extras import optional
 from torchslm.io.contents import Contents, Conventions, FormatError
 from torchslm.io.formats.siemens_container import Measurement, measurements
 from torchslm.io.raw.assembly import assemble, lines_as_columns

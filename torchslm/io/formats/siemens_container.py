@@ -12,7 +12,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from torchslm._extras import optional
+from torchslm._utils.extras import optional
 from torchslm.io.contents import FormatError
 
 _MOST_MEASUREMENTS = 64

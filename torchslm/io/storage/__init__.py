@@ -5,7 +5,7 @@ from typing import Any
 
 import torch
 
-from torchslm._atomic import load_versioned, save_versioned
+from torchslm._utils.atomic import load_versioned, save_versioned
 from torchslm.io.reading import Source
 from torchslm.io.storage.records import decode, encode
 

@@ -7,8 +7,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchslm._tensors import abs2, per_item, ranked
-from torchslm.mri.data.grids import grid_radius
+from torchslm._utils.tensors import abs2, per_item, ranked
+from torchslm.mri.imaging.grids import grid_radius
 from torchslm.operators import Fourier
 
 QUIET_SHARE = 0.06

@@ -5,11 +5,11 @@ import itertools
 import torch
 from torch import Tensor
 
-from torchslm._tensors import Shape
+from torchslm._utils.caching import cached_tensor
+from torchslm._utils.tensors import Shape
 from torchslm.linalg.cg import conjugate_gradients
-from torchslm.mri.data.grids import grid_radius
 from torchslm.mri.data.scan import Scan
-from torchslm.mri.tables import kept
+from torchslm.mri.imaging.grids import grid_radius
 from torchslm.operators import NUFFT, Fourier
 
 # Reaches, in samples of the grid, of the centre that is fitted to a trajectory.
@@ -21,7 +21,7 @@ def central_block(scan: Scan) -> Tensor:
     """One slice's k-space as ``(coils, *odd sizes)``, symmetric about the zero frequency."""
     if scan.trajectory is not None:
         return _fitted_block(scan, scan.trajectory)
-    return scan.kspace[box(scan.shape, _measured_reach(scan.taken_on_host))]
+    return scan.kspace[box(scan.shape, _measured_reach(scan.sampled_on_host))]
 
 
 def calibration_block(scan: Scan, side: int) -> Tensor:
@@ -30,7 +30,7 @@ def calibration_block(scan: Scan, side: int) -> Tensor:
     Coil maps need no symmetry, so this reaches further than `central_block` if the echo lies near
     an edge of the measured centre.
     """
-    mask = scan.taken_on_host
+    mask = scan.sampled_on_host
     edges = [[size // 2, size // 2 + 1] for size in mask.shape]
     for _ in range(side):
         for axis, end in itertools.product(range(mask.ndim), (0, 1)):
@@ -56,7 +56,7 @@ def low_resolution(block: Tensor, shape: Shape) -> Tensor:
     return Fourier(shape).adjoint(kspace)
 
 
-@kept
+@cached_tensor
 def _hann(reach: int, dtype: torch.dtype, device: torch.device) -> Tensor:
     k = torch.arange(-reach, reach + 1, dtype=dtype, device=device)
     return (torch.pi / 2 * k / (reach + 1)).cos().square()
@@ -88,13 +88,13 @@ def _fitted_block(scan: Scan, trajectory: Tensor) -> Tensor:
     reach = _LEAST_FITTED
     while (
         reach < _MOST_FITTED[scan.ndim]
-        and scan.coverage[distance <= reach + 1].float().mean() > 0.8
+        and scan.grid_mask[distance <= reach + 1].float().mean() > 0.8
     ):
         reach += 1
     # A margin keeps the grid's wrap-round away from the block.
     small = tuple(min(2 * reach + 8, size) for size in scan.shape)
     points = trajectory * trajectory.new_tensor(scan.shape) / trajectory.new_tensor(small)
-    inside = scan.taken & (points.abs().amax(-1) <= 0.5)
+    inside = scan.sampled & (points.abs().amax(-1) <= 0.5)
     if not bool(inside.any()):
         return scan.kspace.new_zeros(scan.coils, *(1,) * scan.ndim)
     transform, scale = NUFFT(small, points[inside]), scan.kspace.abs().max()

@@ -11,7 +11,7 @@ import numpy as np
 import scipy
 import torch
 
-from torchslm._tensors import like
+from torchslm._utils.tensors import like
 from torchslm.mri.data.scan import Scan
 
 _MOST_SPOKES, _FEWEST_SPOKES = 32, 5
@@ -35,7 +35,7 @@ def without_delays(scan: Scan, known: Scan) -> Scan:
     directions = steps / spacing
     places = (points * directions).sum(-1) / spacing[:, 0]
     central = np.abs(places) < _REACH
-    measured = np.moveaxis(known.taken.cpu().numpy(), axis, 0)
+    measured = np.moveaxis(known.sampled.cpu().numpy(), axis, 0)
     usable = np.flatnonzero((measured | ~central).all(0) & (places[0] < -2 * _LARGEST))
     if len(usable) < _FEWEST_SPOKES:
         return scan

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchslm._tensors import Shape, abs2
+from torchslm._utils.tensors import Shape, abs2
 from torchslm.mri.data.groups import by_samples, samples_of
 from torchslm.mri.data.host import on_device, on_host
 from torchslm.mri.data.scan import Scan
@@ -38,7 +38,7 @@ def _shifts(scans: Sequence[Scan]) -> list[Shape]:
 
 
 def _on_grid_shift(scan: Scan, peak: list[int]) -> Shape:
-    mask = scan.taken_on_host
+    mask = scan.sampled_on_host
     shifts = []
     for axis, size in enumerate(scan.shape):
         shift = size // 2 - peak[axis]
@@ -87,7 +87,7 @@ def rolled(scan: Scan, shift: Shape) -> Scan:
         move = [step / size for step, size in zip(shift, scan.shape, strict=True)]
         return replace(scan, trajectory=scan.trajectory + scan.trajectory.new_tensor(move))
     axes = tuple(range(-scan.ndim, 0))
-    values = {name: getattr(scan, name) for name in ("kspace", "soft", "weights")}
+    values = {name: getattr(scan, name) for name in ("kspace", "soft_mask", "weights")}
     moved = {name: x.roll(shift, axes) for name, x in values.items() if x is not None}
     mask = on_device(on_host(scan.mask).roll(shift, axes), scan.mask.device)
     return replace(scan, mask=mask, **moved)

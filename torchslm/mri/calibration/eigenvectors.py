@@ -10,7 +10,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from torchslm._tensors import Shape, abs2, inner, ratio
+from torchslm._utils.tensors import Shape, abs2, inner, ratio
 
 _POWER_STEPS, _PAIR_STEPS = 8, 6
 _NUMBERS_AT_ONCE = 2**20

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchslm._tensors import Shape, abs2
+from torchslm._utils.tensors import Shape, abs2
 from torchslm.mri.calibration.centre import calibration_block, low_resolution
 from torchslm.mri.calibration.eigenvectors import leading_pairs, leading_vectors, surveyed
 from torchslm.mri.calibration.phase import unit

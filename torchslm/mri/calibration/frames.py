@@ -6,26 +6,26 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchslm._tensors import abs2, add_all, ratio
+from torchslm._utils.tensors import abs2, add_all, ratio
 from torchslm.mri.calibration.centre import box, calibration_block, central_block
 from torchslm.mri.calibration.delays import without_delays
 from torchslm.mri.calibration.echo import echo_shift, rolled
 from torchslm.mri.calibration.preparation import assembled, centring
 from torchslm.mri.calibration.sensitivities import Sensitivities, reference_of
 from torchslm.mri.calibration.spikes import without_spikes
-from torchslm.mri.calibration.virtual_coils import VirtualCoils, resolvable
-from torchslm.mri.data.calibrated import Calibrated
+from torchslm.mri.calibration.virtual_coils import VirtualCoils, above_rounding
+from torchslm.mri.data.calibrated import CalibratedScan
 from torchslm.mri.data.scan import Scan
 
 # More frames than this add little to the maps, and each costs time.
-MOST_WITNESSES = 4
+CALIBRATION_FRAMES = 4
 # A frame's own centre serves the maps if it is this wide, or that wide where frames are unlike.
 _AMPLE, _ENOUGH = 16, 5
 # Frames are alike if their mean has this share of their energy in the centre.
 _ALIKE = 0.97
 
 
-def calibrate_frames(given: Sequence[Scan]) -> list[Calibrated]:
+def calibrate_frames(given: Sequence[Scan]) -> list[CalibratedScan]:
     """The frames share their virtual coils, maps and trajectory. Echo and noise are their own."""
     frames = without_spikes(given)
     reference = reference_of(frames[0])
@@ -34,7 +34,7 @@ def calibrate_frames(given: Sequence[Scan]) -> list[Calibrated]:
         shifts = centring(frames, [witness] * len(frames))
     else:
         witness = _witnesses(frames)[0]
-        stacked = frames[0].holding(torch.stack([frame.kspace for frame in frames]))
+        stacked = frames[0].with_kspace(torch.stack([frame.kspace for frame in frames]))
         moved = without_delays(stacked, witness)
         frames = [
             replace(frame, kspace=kspace, trajectory=moved.trajectory)
@@ -42,7 +42,7 @@ def calibrate_frames(given: Sequence[Scan]) -> list[Calibrated]:
         ]
         shifts = [echo_shift(witness)] * len(frames)
     centred = [rolled(frame, shift) for frame, shift in zip(frames, shifts, strict=True)]
-    fullest = max(centred, key=lambda frame: int(frame.taken.sum()))
+    fullest = max(centred, key=lambda frame: int(frame.sampled.sum()))
     coils = VirtualCoils.of(fullest, [frame for frame in centred if frame is not fullest])
     sets, shared = 1 + (fullest.trajectory is None), None
     if reference is not None:
@@ -62,15 +62,15 @@ def calibrate_frames(given: Sequence[Scan]) -> list[Calibrated]:
     return prepared
 
 
-def spread_over(count: int) -> list[int]:
-    """The indices of up to `MOST_WITNESSES` frames, evenly among `count`."""
-    number = min(count, MOST_WITNESSES)
+def evenly_spaced(count: int) -> list[int]:
+    """The indices of up to `CALIBRATION_FRAMES` frames, evenly among `count`."""
+    number = min(count, CALIBRATION_FRAMES)
     return [index * count // number for index in range(number)]
 
 
 def _noise(frame: Scan, coils: VirtualCoils) -> Tensor:
     if frame.noise_std is not None:
-        return resolvable(frame.noise_std, frame)
+        return above_rounding(frame.noise_std, frame)
     return coils.noise_of(frame) if frame.noise_scan is None else coils.noise_std
 
 
@@ -84,7 +84,7 @@ def _witnesses(frames: Sequence[Scan]) -> list[Scan]:
     widest = max(widths)
     least = min(widest, max(_ENOUGH, widest // 2))
     own = [frame for frame, width in zip(frames, widths, strict=True) if width >= least]
-    own = [own[index] for index in spread_over(len(own))]
+    own = [own[index] for index in evenly_spaced(len(own))]
     if widest < _AMPLE:
         mean = _mean(frames)
         if _width(mean) > widest and (widest < _ENOUGH or _are_alike(own, mean)):
@@ -98,13 +98,13 @@ def _width(scan: Scan) -> int:
     if scan.trajectory is None:
         return min(calibration_block(scan, _AMPLE).shape[1:])
     distance = replace(scan, trajectory=None).radius * max(scan.shape)
-    gaps = distance.where(~scan.coverage, _AMPLE)
+    gaps = distance.where(~scan.grid_mask, _AMPLE)
     return min(int(2 * gaps.min()), _AMPLE)
 
 
 def _mean(frames: Sequence[Scan]) -> Scan:
     """At each sample, the mean of the frames that measured it."""
-    counts = add_all(frame.trusted.ne(0).long() for frame in frames)
+    counts = add_all(frame.usable_mask.ne(0).long() for frame in frames)
     mean = ratio(add_all(frame.kspace for frame in frames), counts)
     return Scan.of(mean, counts > 0, frames[0].shape, trajectory=frames[0].trajectory)
 

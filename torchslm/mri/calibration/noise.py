@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import adaptive_avg_pool2d, adaptive_avg_pool3d
 
-from torchslm._tensors import abs2, ratio
+from torchslm._utils.tensors import abs2, ratio
 from torchslm.mri.calibration.background import FILTERED, QUIET_SHARE, Rows, median
 from torchslm.mri.data.scan import Scan
 
@@ -29,7 +29,7 @@ def estimate_noise(scan: Scan) -> Tensor:
     if scan.trajectory is None:
         power = _on_grid(scan, kspace, _shared(scan, unpadded(scan)))
     else:
-        mask = _shared(scan, scan.taken)
+        mask = _shared(scan, scan.sampled)
         limits = _from_outer_samples(scan, kspace, mask, None)
         pairs = zip(kspace.reshape(-1, *scan.samples), limits.flatten(), strict=True)
         each = torch.stack([_along_readouts(*coil, mask) for coil in pairs])
@@ -57,14 +57,14 @@ def excess_noise(scan: Scan) -> Tensor:
 
     This needs no empty rows. It counts detail as noise, so small differences mean nothing.
     """
-    levels = _from_outer_samples(scan, scan.normalised()[0], _shared(scan, scan.taken), None)
+    levels = _from_outer_samples(scan, scan.normalised()[0], _shared(scan, scan.sampled), None)
     excess = ratio(levels, median(levels)[..., None]).sqrt()
     return excess.where(excess > _PLAINLY_NOISIER, 1)
 
 
 def unpadded(scan: Scan) -> Tensor:
     """The mask without padding, even if a Fourier transform left rounding errors there."""
-    axes, found = range(-len(scan.samples), 0), scan.taken
+    axes, found = range(-len(scan.samples), 0), scan.sampled
     power = abs2(scan.normalised()[0]).sum(axes[0] - 1)
     present = power > (10 * torch.finfo(torch.float32).eps) ** 2 * power.mean(tuple(axes), True)
     for axis in axes if scan.trajectory is None else ():

@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from torchslm._tensors import like, per_item, ratio
-from torchslm.mri.data.grids import frequencies
+from torchslm._utils.tensors import like, per_item, ratio
 from torchslm.mri.data.scan import Scan
-from torchslm.mri.smoothing import blur
+from torchslm.mri.imaging.grids import frequencies
+from torchslm.mri.imaging.smoothing import blur
 from torchslm.operators import Fourier
 
 FEWEST_FOR_PHASE = 5
@@ -23,7 +23,7 @@ def smooth_phase(image: Tensor, ndim: int) -> Tensor:
     return unit(blur(image.detach(), 2.0, ndim))
 
 
-def imaginary_share(scan: Scan, image: Tensor, noise_std: Tensor) -> Tensor:
+def quadrature_ratio(scan: Scan, image: Tensor, noise_std: Tensor) -> Tensor:
     """At each pixel, the power of the detail across the smooth phase, over that along it.
 
     It is near 0 where the phase is smooth, and 1 where it says nothing, as between fat and water.
@@ -48,7 +48,7 @@ def imaginary_share(scan: Scan, image: Tensor, noise_std: Tensor) -> Tensor:
 
 def _central_reach(scan: Scan, reference: Tensor) -> list[Tensor]:
     """For each axis, how many samples each item has on both sides of the centre, without a gap."""
-    ndim, covered = scan.ndim, like(scan.coverage, reference)
+    ndim, covered = scan.ndim, like(scan.grid_mask, reference)
     if scan.trajectory is not None:
         covered = like(blur(covered, 2.0, ndim) > 0.8, reference)
     reach = []

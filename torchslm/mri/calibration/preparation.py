@@ -7,21 +7,21 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchslm._tensors import Shape
+from torchslm._utils.tensors import Shape
 from torchslm.mri.calibration.centre import central_block, low_resolution
 from torchslm.mri.calibration.delays import without_delays
 from torchslm.mri.calibration.echo import echo_shift, echo_shifts, middle_over_edges, ramp, rolled
 from torchslm.mri.calibration.phase import FEWEST_FOR_PHASE, unit
 from torchslm.mri.calibration.sensitivities import Sensitivities, reference_of
 from torchslm.mri.calibration.spikes import without_spikes
-from torchslm.mri.calibration.virtual_coils import VirtualCoils, mix, resolvable
-from torchslm.mri.data.calibrated import Calibrated
+from torchslm.mri.calibration.virtual_coils import VirtualCoils, above_rounding, mix
+from torchslm.mri.data.calibrated import CalibratedScan
 from torchslm.mri.data.scan import Scan
 
 
 def calibrate(
     given: Scan, known: Tensor | None = None, shift: Shape | None = None, *, as_given: bool = False
-) -> Calibrated:
+) -> CalibratedScan:
     """`calibrate_all` for one slice."""
     return calibrate_all([given], known, shift, as_given=as_given)[0]
 
@@ -32,7 +32,7 @@ def calibrate_all(
     shift: Shape | None = None,
     *,
     as_given: bool = False,
-) -> list[Calibrated]:
+) -> list[CalibratedScan]:
     """Estimate from the samples inside `known`, if given, and transform all of them alike.
 
     Each slice has its own estimates, though those with one mask are found as one batch. `shift`
@@ -42,7 +42,9 @@ def calibrate_all(
     """
 
     def seen(scan: Scan) -> Scan:
-        return scan.firm() if known is None else scan.firm().within(known)
+        return (
+            scan.with_hard_mask() if known is None else scan.with_hard_mask().restricted_to(known)
+        )
 
     first, wholes = given[0], given
     if as_given:
@@ -51,7 +53,7 @@ def calibrate_all(
         wholes = [without_delays(whole, seen(whole)) for whole in without_spikes(given)]
     references = [reference_of(scan) for scan in given]
     if shift is None:
-        shifts = centring([whole.firm() for whole in wholes], references)
+        shifts = centring([whole.with_hard_mask() for whole in wholes], references)
     else:
         shifts = [shift] * len(given)
     tracked = [rolled(seen(whole), own) for whole, own in zip(wholes, shifts, strict=True)]
@@ -65,7 +67,7 @@ def calibrate_all(
 
 def _with_maps(
     whole: Scan, shift: Shape, seen: Scan, coils: VirtualCoils, reference: Scan | None, sets: int
-) -> Calibrated:
+) -> CalibratedScan:
     """One slice, of which `seen` has been rolled already."""
     scan = seen.detached()
     block = central_block(seen if scan.trajectory is None else scan)
@@ -76,7 +78,7 @@ def _with_maps(
     else:
         found = Sensitivities.estimated([scan], [block.detach()], coils, sets)
     if whole.noise_std is not None:
-        coils = replace(coils, noise_std=resolvable(whole.noise_std, scan))
+        coils = replace(coils, noise_std=above_rounding(whole.noise_std, scan))
     result = assembled(rolled(whole, shift), block, shift, coils, found)
     return replace(result, lacks_centre=reference is not None and not bool(result.has_phase))
 
@@ -88,13 +90,13 @@ def centring(scans: Sequence[Scan], witnesses: Sequence[Scan | None]) -> list[Sh
         if witness is not None and scan.trajectory is None:
             shift = echo_shift(witness)
             echo = tuple((n // 2 - step) % n for n, step in zip(scan.shape, shift, strict=True))
-            shifts[index] = shifts[index] if scan.taken_on_host[echo] else shift
+            shifts[index] = shifts[index] if scan.sampled_on_host[echo] else shift
     return shifts
 
 
 def assembled(
     whole: Scan, block: Tensor, shift: Shape, coils: VirtualCoils, found: Sensitivities
-) -> Calibrated:
+) -> CalibratedScan:
     """A scan that was rolled by `shift`, in its virtual coils, with its central `block`'s phase."""
     low, maps = low_resolution(block, whole.shape), found.maps
     combined = (maps.conj() * mix(coils.mixing, low)).sum(0)
@@ -102,19 +104,19 @@ def assembled(
     has_phase = min(block.shape[1:]) >= FEWEST_FOR_PHASE
     # Where the object is absent the phase means nothing, and its gradient would be huge.
     phase = unit(combined + 1e-3 * combined.abs().mean())
-    return Calibrated(
+    return CalibratedScan(
         mix(coils.mixing, whole.kspace),
         whole.mask,
         whole.shape,
         whole.trajectory,
-        whole.soft,
+        whole.soft_mask,
         whole.weights,
         maps=maps,
         noise_std=coils.noise_std,
         factor=found.gain * ramp(whole.shape, shift, combined),
         phase=phase if has_phase else torch.ones_like(phase),
         has_phase=coils.noise_std.new_full((), has_phase),
-        keeps_samples=all(x is None for x in (whole.maps, whole.noise_scan, whole.trajectory)),
+        is_rss=all(x is None for x in (whole.maps, whole.noise_scan, whole.trajectory)),
         rss_noise=found.rss_noise,
         mixing=coils.mixing,
         unmixing=found.unmixing,

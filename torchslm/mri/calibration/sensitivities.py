@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchslm._tensors import abs2, ratio
+from torchslm._utils.tensors import abs2, ratio
 from torchslm.mri.calibration.centre import central_block, low_resolution
 from torchslm.mri.calibration.echo import echo_shift, rolled
 from torchslm.mri.calibration.espirit import coil_maps
@@ -16,7 +16,7 @@ from torchslm.mri.data.scan import Scan
 
 @dataclass(frozen=True)
 class Sensitivities:
-    """The fields are those of `Calibrated`, whose `factor` has `gain` as its size."""
+    """The fields are those of `CalibratedScan`, whose `factor` has `gain` as its size."""
 
     maps: Tensor
     gain: Tensor
@@ -42,7 +42,7 @@ class Sensitivities:
         low = low_resolution(centres[0], scans[0].shape)
         maps, others = low.new_ones(1, *scans[0].shape), []
         if len(coils.mixing) > 1:
-            virtual = [scan.holding(mix(coils.mixing, scan.kspace)) for scan in scans]
+            virtual = [scan.with_kspace(mix(coils.mixing, scan.kspace)) for scan in scans]
             blocks = [mix(coils.mixing, centre) for centre in centres]
             maps, *others = coil_maps(virtual, blocks, coils.noise_std, sets)
         gain = _gain(low, maps, coils)

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchslm._tensors import abs2
+from torchslm._utils.tensors import abs2
 from torchslm.mri.data.groups import by_samples, samples_of
 from torchslm.mri.data.scan import Scan
 
@@ -27,8 +27,8 @@ def without_spikes(scans: Sequence[Scan]) -> list[Scan]:
 
     The object's own peaks are spared: they are wider than one sample, or have a mirror image.
     """
-    powers = by_samples(_powers, [scan.detached().firm() for scan in scans])
-    return [_without(_find(p, s.taken_on_host, s), s) for p, s in zip(powers, scans, strict=True)]
+    powers = by_samples(_powers, [scan.detached().with_hard_mask() for scan in scans])
+    return [_without(_find(p, s.sampled_on_host, s), s) for p, s in zip(powers, scans, strict=True)]
 
 
 def _powers(scans: Sequence[Scan]) -> list[Tensor]:

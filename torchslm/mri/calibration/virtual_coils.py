@@ -7,7 +7,7 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
-from torchslm._tensors import abs2, per_item, ratio
+from torchslm._utils.tensors import abs2, per_item, ratio
 from torchslm.mri.calibration.noise import estimate_noise, unpadded
 from torchslm.mri.calibration.whitening import own_whitening, whitening
 from torchslm.mri.data.groups import by_samples, in_groups, same_samples, samples_of
@@ -58,21 +58,21 @@ class VirtualCoils:
         first, scan = scans[0], samples_of(scans)
         keeping = torch.eye(scan.coils, dtype=scan.kspace.dtype, device=scan.kspace.device)
         if not live.all():
-            keeping, scan = keeping[live], scan.holding(scan.kspace[:, live])
+            keeping, scan = keeping[live], scan.with_kspace(scan.kspace[:, live])
         if first.noise_scan is None:
             white, noise_std = own_whitening(scan), None
         else:
             white, noise_std = whitening(first.noise_scan[live])
             white = white.expand(len(scans), -1, -1)
-        scan = scan.holding(mix(white, scan.kspace))
+        scan = scan.with_kspace(mix(white, scan.kspace))
         if given := [each.noise_std for each in scans if each.noise_std is not None]:
             noise_std = torch.stack(given)
-        noise_std = resolvable(estimate_noise(scan) if noise_std is None else noise_std, scan)
+        noise_std = above_rounding(estimate_noise(scan) if noise_std is None else noise_std, scan)
         colour = unmixing = torch.linalg.inv_ex(white).inverse
         counts = [1] * len(scans)
         if scan.coils > 1:
-            more = [mix(white @ keeping, x.kspace[None, :, x.taken_on_host]) for x in others]
-            samples = torch.cat([scan.kspace[:, :, first.taken_on_host], *more], 2)
+            more = [mix(white @ keeping, x.kspace[None, :, x.sampled_on_host]) for x in others]
+            samples = torch.cat([scan.kspace[:, :, first.sampled_on_host], *more], 2)
             rows, counts = _compression(samples / per_item(noise_std, 2), colour)
             counts = [first.virtual_coils or kept for kept in counts]
             white, unmixing = rows @ white, colour @ rows.mH
@@ -84,11 +84,11 @@ class VirtualCoils:
 
     def noise_of(self, other: Scan) -> Tensor:
         """The noise level of another scan with these coils, which may have had more averages."""
-        white = other.holding(mix(torch.linalg.pinv(self.colour), other.kspace))
-        return resolvable(estimate_noise(white), white)
+        white = other.with_kspace(mix(torch.linalg.pinv(self.colour), other.kspace))
+        return above_rounding(estimate_noise(white), white)
 
 
-def resolvable(noise_std: Tensor, scan: Scan) -> Tensor:
+def above_rounding(noise_std: Tensor, scan: Scan) -> Tensor:
     """Rounding is noise too, and no solve could resolve less."""
     kspace, peak = scan.normalised()
     rms = peak * abs2(kspace).flatten(len(scan.batch)).mean(-1).sqrt()

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchslm._tensors import abs2, like, per_item
+from torchslm._utils.tensors import abs2, like, per_item
 from torchslm.mri.calibration.noise import excess_noise, noise_samples
 from torchslm.mri.data.scan import Scan
 

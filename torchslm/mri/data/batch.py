@@ -10,9 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchslm._checks import count, require
-from torchslm._memory import device_bytes
-from torchslm._tensors import Shape, as_complex, as_float, like
+from torchslm._utils.checks import count, require
+from torchslm._utils.memory import device_bytes
+from torchslm._utils.tensors import Shape, as_complex, as_float, like
 from torchslm.mri.data.checks import (
     as_maps,
     as_noise_scan,
@@ -22,9 +22,9 @@ from torchslm.mri.data.checks import (
     grid_shape,
     trajectory_shape,
 )
-from torchslm.mri.data.grids import compact
 from torchslm.mri.data.host import on_device, on_host
 from torchslm.mri.data.scan import Scan
+from torchslm.mri.imaging.grids import compact
 
 _MOST_PIXELS = 512**3
 # Pixels times coils that are solved together. A CPU gains nothing once they outgrow its cache, nor
@@ -33,11 +33,10 @@ _BATCH_SIZES = {"cpu": 2**16, "other": 2**25}
 # A solve's peak, in real numbers for each pixel: its own, and those of each coil.
 _PER_PIXEL, _PER_COIL = 240, 110
 _SHARE_OF_MEMORY = 0.5
-_WORTH_REUSING = 2**28
 
 
 @dataclass(frozen=True)
-class Scans:
+class ScanStack:
     """Tensors here are views of the user's own, with the `batch` axes first."""
 
     kspace: Tensor
@@ -68,7 +67,7 @@ class Scans:
         shape: Sequence[int] | None = None,
         reference: Any = None,
         frames: bool = False,
-    ) -> "Scans":
+    ) -> "ScanStack":
         kspace = as_complex(as_float(kspace)).detach()
         if trajectory is None:
             samples = shape = grid_shape(kspace, volume, shape)
@@ -171,14 +170,6 @@ class Scans:
         return size if self.trajectory is None else 1
 
     @property
-    def reused_bytes(self) -> int:
-        """How much freed memory a CPU should keep through the solves. Small jobs gain nothing."""
-        if not self.kspace.is_cpu or len(self) * self._peak_bytes < _WORTH_REUSING:
-            return 0
-        together = self.batch[-1] if self.frames else self.at_once
-        return min(2 * together * self._peak_bytes, self._allowed_bytes)
-
-    @property
     def _peak_bytes(self) -> int:
         """Of one image's solve."""
         numbers = math.prod(self.shape) * (_PER_PIXEL + _PER_COIL * self.coils)
@@ -195,7 +186,7 @@ class Scans:
         size = self.at_once
         return (indices[start : start + size] for start in range(0, len(indices), size))
 
-    def within(self, mask: Tensor) -> "Scans":
+    def restricted_to(self, mask: Tensor) -> "ScanStack":
         """The same data under another mask, which has only the axes of the samples."""
         return replace(self, mask=mask.expand(*self.batch, 1, *mask.shape))
 

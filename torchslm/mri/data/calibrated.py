@@ -8,7 +8,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torchslm._tensors import Shape, per_item
+from torchslm._utils.tensors import Shape, per_item
 from torchslm.model import SparseLinearModel, Term
 from torchslm.mri.data.host import on_device, on_host
 from torchslm.mri.data.joint import joint_model
@@ -19,7 +19,7 @@ _PER_SLICE = ("trajectory", "mixing", "unmixing", "second_maps")
 
 
 @dataclass(frozen=True, kw_only=True)
-class Calibrated(Scan):
+class CalibratedScan(Scan):
     """A scan with kspace = F(maps · u) + white noise, whose image is factor · u.
 
     Its coils are whitened and compressed, and its echo is in the centre.
@@ -32,7 +32,7 @@ class Calibrated(Scan):
     phase: Tensor
     """The smooth phase of u, or 1 where the centre is too small to give it."""
     has_phase: Tensor
-    keeps_samples: bool = False
+    is_rss: bool = False
     """Whether the image is the root sum of squares of coil images that hold the samples."""
     rss_noise: Tensor | None = None
     """``(*batch, 2, *shape)``, in units of u's noise variance. The root sum of squares of the
@@ -94,7 +94,7 @@ class Calibrated(Scan):
         kspace, maps = (x.narrow(len(self.batch), 0, count) for x in (self.kspace, self.maps))
         return replace(self, kspace=kspace, maps=maps, second_maps=None)
 
-    def turned(self, phase: Tensor) -> Self:
+    def phase_corrected(self, phase: Tensor) -> Self:
         """The same scan, for an unknown that has `phase` taken out of it."""
         maps = self.maps * phase.unsqueeze(-self.ndim - 1)
         return replace(self, maps=maps, factor=self.factor * phase, phase=self.phase * phase.conj())

@@ -1,12 +1,12 @@
-"""Checks of a scan's arguments. Each returns its argument in the form that `Scans` keeps."""
+"""Checks of a scan's arguments. Each returns its argument in the form that `ScanStack` keeps."""
 
 from collections.abc import Sequence
 from typing import Any
 
 from torch import Tensor
 
-from torchslm._checks import as_shape, require, require_finite, require_positive
-from torchslm._tensors import Shape, as_complex, as_float, as_tensor, like
+from torchslm._utils.checks import as_shape, require, require_finite, require_positive
+from torchslm._utils.tensors import Shape, as_complex, as_float, as_tensor, like
 from torchslm.operators.nufft import require_trajectory
 
 _SMALLEST = 4

@@ -5,7 +5,7 @@ from typing import TypeVar
 
 import torch
 
-from torchslm.mri.data.calibrated import Calibrated
+from torchslm.mri.data.calibrated import CalibratedScan
 from torchslm.mri.data.host import on_host
 from torchslm.mri.data.scan import Scan
 
@@ -13,7 +13,7 @@ _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 
 
-def kind(scan: Calibrated) -> Hashable:
+def kind(scan: CalibratedScan) -> Hashable:
     """What slices must share to be solved together. Each trajectory has its own delays."""
     if scan.trajectory is not None:
         return object()

@@ -10,9 +10,9 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torchslm._tensors import Shape, flatten, like, per_item
-from torchslm.mri.data.grids import compact, grid_radius, line_axis
+from torchslm._utils.tensors import Shape, flatten, like, per_item
 from torchslm.mri.data.host import on_device, on_host
+from torchslm.mri.imaging.grids import compact, grid_radius, line_axis
 from torchslm.operators import NUFFT, Fourier, LinearOperator
 
 
@@ -28,7 +28,7 @@ class Scan:
     """The image's, which is also that of the samples if there is no trajectory."""
     trajectory: Tensor | None = None
     """``(*samples, ndim)``, in cycles per pixel."""
-    soft: Tensor | None = None
+    soft_mask: Tensor | None = None
     """A layer's mask of real weights. `kspace` holds its faint samples, and `mask` does not."""
     weights: Tensor | None = None
     """Shaped as a mask: `noise_std` over each sample's own noise, where that varies."""
@@ -79,12 +79,12 @@ class Scan:
         return tuple(self.kspace.shape[: -len(self.samples) - 1])
 
     @property
-    def taken(self) -> Tensor:
+    def sampled(self) -> Tensor:
         """The mask as ``(*batch, *samples)``."""
         return self.mask.squeeze(len(self.batch)).expand(*self.batch, *self.samples)
 
     @property
-    def taken_on_host(self) -> Tensor:
+    def sampled_on_host(self) -> Tensor:
         return on_host(self.mask).squeeze(len(self.batch)).expand(*self.batch, *self.samples)
 
     @property
@@ -95,36 +95,36 @@ class Scan:
         return self.trajectory.norm(dim=-1)
 
     @cached_property
-    def coverage(self) -> Tensor:
+    def grid_mask(self) -> Tensor:
         """``(*batch, *shape)``: the points of the Cartesian grid that are nearest to a sample."""
         if self.trajectory is None:
-            return self.taken
+            return self.sampled
         cells = self.trajectory.new_zeros((), dtype=torch.long)
         for size, k in zip(self.shape, self.trajectory.unbind(-1), strict=True):
             cells = cells * size + ((k * size).round().long() + size // 2) % size
         hits = cells.new_zeros(*self.batch, self.pixels)
-        hits.index_add_(-1, cells.flatten(), flatten(self.taken, len(self.samples)).long())
+        hits.index_add_(-1, cells.flatten(), flatten(self.sampled, len(self.samples)).long())
         return hits.unflatten(-1, self.shape) > 0
 
     @cached_property
-    def share(self) -> Tensor:
+    def sampled_fraction(self) -> Tensor:
         """The measured fraction of each slice's grid."""
-        return flatten(like(self.coverage, self.kspace), self.ndim).mean(-1)
+        return flatten(like(self.grid_mask, self.kspace), self.ndim).mean(-1)
 
     def line_axis(self) -> int | None:
         """The axis along which every item lacks whole lines, if they all do."""
         if self.trajectory is not None:
             return None
-        axes = {line_axis(mask) for mask in self.taken_on_host.reshape(-1, *self.shape)}
+        axes = {line_axis(mask) for mask in self.sampled_on_host.reshape(-1, *self.shape)}
         return axes.pop() if len(axes) == 1 else None
 
     def unevenness(self) -> Tensor:
         """``(ndim, *batch)``: how much the share of measured samples varies along each axis."""
-        return _unevenness(like(self.coverage, self.kspace), self.ndim)
+        return _unevenness(like(self.grid_mask, self.kspace), self.ndim)
 
     def axis_order(self) -> tuple[int, ...]:
         """The axes from the readout to the lines. In doubt, the last stays last."""
-        covered = self.taken_on_host if self.trajectory is None else self.coverage
+        covered = self.sampled_on_host if self.trajectory is None else self.grid_mask
         uneven = _unevenness(covered.to(self.kspace.real.dtype), self.ndim)
         sums = uneven.reshape(self.ndim, -1).sum(1).tolist()
         return tuple(sorted(range(-self.ndim, 0), key=lambda a: sums[a] * (1 + 2 * (a == -1))))
@@ -134,9 +134,9 @@ class Scan:
 
         Padding, a partial echo, rounded corners and the stray zeros of integer data are no gaps.
         """
-        inside = self.taken
+        inside = self.sampled
         for axis in range(self.ndim):
-            lines = self.taken.any([other for other in range(self.ndim) if other != axis])
+            lines = self.sampled.any([other for other in range(self.ndim) if other != axis])
             first, last = lines.nonzero()[[0, -1], 0].tolist()
             missing = last + 1 - first - int(lines.sum())
             if missing:
@@ -156,29 +156,35 @@ class Scan:
     @property
     def sampling(self) -> Tensor:
         """The mask, with all weights in it."""
-        mask = self.mask if self.soft is None else self.soft
+        mask = self.mask if self.soft_mask is None else self.soft_mask
         return mask if self.weights is None else mask * self.weights
 
     @property
-    def trusted(self) -> Tensor:
+    def usable_mask(self) -> Tensor:
         """The mask, without the samples that have no weight."""
-        mask = self.mask if self.soft is None else self.soft
+        mask = self.mask if self.soft_mask is None else self.soft_mask
         # Leaving a mask of lines as it is spares a CPU an axis of FFTs. Asking would stall a GPU.
         if self.weights is None or (self.weights.is_cpu and bool(self.weights.all())):
             return mask
         return mask * (self.weights != 0)
 
-    def within(self, mask: Tensor) -> Self:
+    def restricted_to(self, mask: Tensor) -> Self:
         """The samples that are also inside another mask."""
-        soft = None if self.soft is None else self.soft * mask
-        return replace(self, kspace=self.kspace.where(mask, 0), mask=self.mask & mask, soft=soft)
+        soft = None if self.soft_mask is None else self.soft_mask * mask
+        return replace(
+            self, kspace=self.kspace.where(mask, 0), mask=self.mask & mask, soft_mask=soft
+        )
 
-    def holding(self, kspace: Tensor) -> Self:
+    def with_kspace(self, kspace: Tensor) -> Self:
         return replace(self, kspace=kspace)
 
-    def firm(self) -> Self:
+    def with_hard_mask(self) -> Self:
         """Without a soft mask's faint samples, which must not leak the answer into an estimate."""
-        return self if self.soft is None else replace(self, soft=None).within(self.mask)
+        return (
+            self
+            if self.soft_mask is None
+            else replace(self, soft_mask=None).restricted_to(self.mask)
+        )
 
     def detached(self) -> Self:
         return self._mapped(lambda tensor: tensor.detach() if tensor.requires_grad else tensor)
@@ -194,7 +200,9 @@ class Scan:
     def slices(self) -> Iterator[Self]:
         """The items of a batch, in order."""
         for at in itertools.product(*map(range, self.batch)):
-            values = {name: getattr(self, name) for name in ("kspace", "soft", "maps", "noise_std")}
+            values = {
+                name: getattr(self, name) for name in ("kspace", "soft_mask", "maps", "noise_std")
+            }
             own: dict[str, Any] = {name: x if x is None else x[at] for name, x in values.items()}
             yield replace(self, mask=compact(self.mask[at]), **own)
 

@@ -11,10 +11,10 @@ import math
 import torch
 from torch import Tensor
 
-from torchslm._tensors import abs2, safe_abs
+from torchslm._utils.tensors import abs2, safe_abs
 from torchslm.mri.calibration.phase import unit
+from torchslm.mri.imaging.smoothing import blur
 from torchslm.mri.priors.shrinkage import gain, pooled
-from torchslm.mri.smoothing import blur
 from torchslm.operators import WindowedFourier
 
 # The frames' relative phase is smooth over this many pixels.

@@ -6,10 +6,10 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchslm._tensors import like, per_item
+from torchslm._utils.tensors import like, per_item
 from torchslm.callbacks import Callback
 from torchslm.mri.priors import across_frames, shrinkage
-from torchslm.mri.priors.consistency import Consistency
+from torchslm.mri.priors.data_consistency import NormalEquations
 from torchslm.mri.priors.sliding import SlidingWindows
 
 _LARGE, _SMALL, _TINY = 32, 16, 8
@@ -28,7 +28,7 @@ _JOINT_OF_NOISE, _JOINT_PARTS, _JOINT_EDGES, _JOINT_MAGNITUDES = 0.3, 0.5, 0.75,
 _STRIDES = (0.7549, 0.5698)
 
 
-def anneal(data: Consistency, steps: int, callbacks: Sequence[Callback] = ()) -> Tensor:
+def anneal(data: NormalEquations, steps: int, callbacks: Sequence[Callback] = ()) -> Tensor:
     """The image, in units of `data.scale`. The threshold falls from about that to the noise."""
     of_noise = _JOINT_OF_NOISE if data.scan.joint else _OF_NOISE
     last = (of_noise * data.noise_std).clamp(_OF_IMAGE, _FIRST)
@@ -46,35 +46,35 @@ def anneal(data: Consistency, steps: int, callbacks: Sequence[Callback] = ()) ->
     return x
 
 
-def improved(data: Consistency, x: Tensor, threshold: Tensor, step: int) -> Tensor:
+def improved(data: NormalEquations, x: Tensor, threshold: Tensor, step: int) -> Tensor:
     """`x` after one shrinkage, with the data put back. `step` chooses the windows."""
     shrink = shrunk_jointly if data.scan.joint else _shrunk
     return data(shrink(x, data, step, threshold), threshold, _CG_STEPS)
 
 
-def _shrunk(x: Tensor, data: Consistency, step: int, threshold: Tensor) -> Tensor:
+def _shrunk(x: Tensor, data: NormalEquations, step: int, threshold: Tensor) -> Tensor:
     frame, square = _windows(data, step, _SMALL if step % 2 else _LARGE), threshold.square()
     if step % 2:
-        x = shrinkage.parts(x, frame, square, data.imaginary_share)
+        x = shrinkage.parts(x, frame, square, data.quadrature_ratio)
     else:
         x = shrinkage.spectra(x, frame, square)
     x = shrinkage.edges(x, frame.axes, square, _EDGES)
     return shrinkage.magnitude_edges(x, frame.axes, square, _MAGNITUDE_EDGES)
 
 
-def shrunk_jointly(x: Tensor, data: Consistency, step: int, threshold: Tensor) -> Tensor:
+def shrunk_jointly(x: Tensor, data: NormalEquations, step: int, threshold: Tensor) -> Tensor:
     """One step's shrinkage of a slice's frames. Unlike ones still gain from their phase."""
     frame, tiny = _windows(data, step, _SMALL), _windows(data, step, _TINY)
     square = threshold.square()
     if step % 2:
-        x = shrinkage.parts(x, frame, _JOINT_PARTS**2 * square, data.imaginary_share)
+        x = shrinkage.parts(x, frame, _JOINT_PARTS**2 * square, data.quadrature_ratio)
     x = across_frames.spectra(x, tiny if step % 2 else frame, threshold)
     x = shrinkage.edges(x, frame.axes, square, _JOINT_EDGES, joint=True)
     x = across_frames.magnitudes(x, tiny, _JOINT_MAGNITUDES * threshold)
     return shrinkage.magnitude_edges(x, frame.axes, square, _MAGNITUDE_EDGES, joint=True)
 
 
-def _windows(data: Consistency, step: int, size: int) -> SlidingWindows:
+def _windows(data: NormalEquations, step: int, size: int) -> SlidingWindows:
     """A volume is shrunk in planes, which take the three orientations in turn."""
     axes = _PLANES[step % len(_PLANES)]
     if data.ndim == 2:

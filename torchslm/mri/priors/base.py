@@ -6,17 +6,17 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from torchslm._tensors import per_item
+from torchslm._utils.tensors import per_item
 from torchslm.callbacks import Callback
 from torchslm.model import Term
 from torchslm.mri.calibration.phase import smooth_phase
-from torchslm.mri.data.calibrated import Calibrated
+from torchslm.mri.data.calibrated import CalibratedScan
 from torchslm.operators import Identity
 from torchslm.potentials import Laplace
 
 
 @dataclass(frozen=True)
-class Guess:
+class PriorImage:
     """A prior's point estimate."""
 
     image: Tensor
@@ -28,7 +28,7 @@ class Prior(ABC):
     """A way to find an image. A subclass needs only `estimate`; the error bars follow from that."""
 
     @abstractmethod
-    def estimate(self, scan: Calibrated, callbacks: Sequence[Callback] = ()) -> Guess: ...
+    def estimate(self, scan: CalibratedScan, callbacks: Sequence[Callback] = ()) -> PriorImage: ...
 
     def fingerprint(self) -> list[object]:
         """What tells this prior from others, for checkpoints."""
@@ -38,11 +38,11 @@ class Prior(ABC):
         """What a layer that was `given` this prior keeps: a module, if it has weights to train."""
         return given
 
-    def phase(self, scan: Calibrated, image: Tensor) -> Tensor:
+    def phase(self, scan: CalibratedScan, image: Tensor) -> Tensor:
         """The smooth phase that `terms` take out of the unknown."""
         return smooth_phase(image, scan.ndim)
 
-    def terms(self, scan: Calibrated, image: Tensor) -> list[Term]:
+    def terms(self, scan: CalibratedScan, image: Tensor) -> list[Term]:
         """Terms whose mode is `image`. They are the result's model if no std is asked for."""
         weight = per_item(1 / scan.noise_std, scan.ndim)
         return [Term(Identity(scan.shape), Laplace(weight), offset=image)]

@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from torchslm._tensors import inner, per_item, ratio
-from torchslm.mri.data.grids import grid_radius
+from torchslm._utils.tensors import inner, per_item, ratio
+from torchslm.mri.imaging.grids import grid_radius
 from torchslm.mri.priors import shrinkage
-from torchslm.mri.priors.consistency import Consistency
+from torchslm.mri.priors.data_consistency import NormalEquations
 
 _STEPS, _MOMENTUM = 12, 0.8
 # The threshold falls between these shares of the image's root mean square.
@@ -15,7 +15,7 @@ _FIRST, _LAST = 0.15, 0.05
 _TRIAL = 0.8
 
 
-def with_corners(x: Tensor, data: Consistency) -> Tensor:
+def with_corners(x: Tensor, data: NormalEquations) -> Tensor:
     """`x`, in units of `data.scale`, with its edges continued beyond the trajectory's reach.
 
     That suits sharp phantoms, and invents detail in tissue. So it is first tried on the outermost
@@ -24,7 +24,7 @@ def with_corners(x: Tensor, data: Consistency) -> Tensor:
     scan, axes = data.scan, (-2, -1)
     if scan.trajectory is None or scan.ndim != 2:
         return x
-    reach = per_item((scan.radius.detach() * scan.taken).flatten(len(scan.batch)).amax(-1), 2)
+    reach = per_item((scan.radius.detach() * scan.sampled).flatten(len(scan.batch)).amax(-1), 2)
     radius = torch.fft.ifftshift(grid_radius(scan.shape, x))
     beyond = torch.stack([radius > reach, radius > _TRIAL * reach])
     spectrum = torch.fft.fft2(x)

@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from torchslm._tensors import Shape, like, per_item
+from torchslm._utils.tensors import Shape, like, per_item
 from torchslm.model import Term
 from torchslm.mri.priors.laplace import LaplacePrior
 from torchslm.operators import Differences, DualTree

@@ -5,18 +5,18 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
-from torchslm._tensors import Shape, like, per_item
+from torchslm._utils.tensors import Shape, like, per_item
 from torchslm.callbacks import Callback
 from torchslm.model import Term
-from torchslm.mri.calibration.phase import imaginary_share
-from torchslm.mri.data.calibrated import Calibrated
-from torchslm.mri.priors.base import Guess, Prior
-from torchslm.mri.priors.consistency import Consistency
+from torchslm.mri.calibration.phase import quadrature_ratio
+from torchslm.mri.data.calibrated import CalibratedScan
+from torchslm.mri.priors.base import Prior, PriorImage
+from torchslm.mri.priors.data_consistency import NormalEquations
 from torchslm.operators import Imag
 from torchslm.potentials import Laplace
 from torchslm.solvers import MAP
 
-# The weight on Im(u) halves where the scan's `imaginary_share` is this.
+# The weight on Im(u) halves where the scan's `quadrature_ratio` is this.
 _HALVED_AT = 0.08
 
 
@@ -27,15 +27,15 @@ class LaplacePrior(Prior):
     def image_terms(self, shape: Shape, scale: Tensor) -> list[Term]:
         """The terms for noise of std 1, with all weights multiplied by each item's `scale`."""
 
-    def estimate(self, scan: Calibrated, callbacks: Sequence[Callback] = ()) -> Guess:
-        turned = scan.turned(scan.phase)
+    def estimate(self, scan: CalibratedScan, callbacks: Sequence[Callback] = ()) -> PriorImage:
+        turned = scan.phase_corrected(scan.phase)
         mode = MAP(tol=2e-2, callbacks=callbacks)(turned.model(self.weak_terms(turned)), scan.y)
-        return Guess(mode.mean * scan.phase, mode.converged)
+        return PriorImage(mode.mean * scan.phase, mode.converged)
 
-    def weak_terms(self, scan: Calibrated) -> list[Term]:
+    def weak_terms(self, scan: CalibratedScan) -> list[Term]:
         """The terms behind the image: weak enough to keep it within the noise of the samples."""
-        data, scale = Consistency(scan), 1 / scan.noise_std
-        share = imaginary_share(scan, data.start, data.noise_std.reshape(scan.batch))
+        data, scale = NormalEquations(scan), 1 / scan.noise_std
+        share = quadrature_ratio(scan, data.start, data.noise_std.reshape(scan.batch))
         smoothness = per_item(like(scan.has_phase, scale), scan.ndim) / (
             1 + (share / _HALVED_AT) ** 2
         )
@@ -43,10 +43,10 @@ class LaplacePrior(Prior):
         # A wavelet's tables are made on the CPU, and would be uploaded in every product.
         return [term.to(scale.device) for term in terms]
 
-    def phase(self, scan: Calibrated, image: Tensor) -> Tensor:
+    def phase(self, scan: CalibratedScan, image: Tensor) -> Tensor:
         return scan.phase
 
-    def terms(self, scan: Calibrated, image: Tensor) -> list[Term]:
+    def terms(self, scan: CalibratedScan, image: Tensor) -> list[Term]:
         return self.weak_terms(scan)
 
 

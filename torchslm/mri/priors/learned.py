@@ -8,14 +8,14 @@ from functools import cache
 import torch
 from torch import Tensor
 
-from torchslm._checks import require
-from torchslm._tensors import per_item, total
+from torchslm._utils.checks import require
+from torchslm._utils.tensors import per_item, total
 from torchslm.callbacks import Callback
-from torchslm.mri.data.calibrated import Calibrated
+from torchslm.mri.data.calibrated import CalibratedScan
 from torchslm.mri.priors.annealing import anneal
-from torchslm.mri.priors.base import Guess, Prior
-from torchslm.mri.priors.consistency import Consistency
+from torchslm.mri.priors.base import Prior, PriorImage
 from torchslm.mri.priors.corners import with_corners
+from torchslm.mri.priors.data_consistency import NormalEquations
 from torchslm.mri.priors.network import Network
 from torchslm.mri.priors.weights import SHIPPED, load_network
 
@@ -33,15 +33,15 @@ class Learned(Prior):
     def __init__(self, network: Network | None = None) -> None:
         self._network = network
 
-    def estimate(self, scan: Calibrated, callbacks: Sequence[Callback] = ()) -> Guess:
-        data, device = Consistency(scan), scan.kspace.device
+    def estimate(self, scan: CalibratedScan, callbacks: Sequence[Callback] = ()) -> PriorImage:
+        data, device = NormalEquations(scan), scan.kspace.device
         network = _shipped(device) if self._network is None else self._network
         if network.gains.device != device:
             network = deepcopy(network).to(device)
         steps, trust = (_JOINT_STEPS, _JOINT_TRUST) if scan.joint else (_START_STEPS, _TRUST)
         start = anneal(data, steps)
         if scan.weights is not None:
-            data, weighted = Consistency(_evened(scan, scan.weights)), data
+            data, weighted = NormalEquations(_evened(scan, scan.weights)), data
             start = start * (weighted.scale / data.scale)
         image = network(data, start, callbacks=callbacks)
         for callback in callbacks:
@@ -50,7 +50,7 @@ class Learned(Prior):
             image.isfinite(), "the learned prior gave NaN or infinite values; check its weights"
         )
         image = with_corners(start.lerp(image, trust), data)
-        return Guess(image * data.scale)
+        return PriorImage(image * data.scale)
 
     def fingerprint(self) -> list[object]:
         network = _shipped(torch.device("cpu")) if self._network is None else self._network
@@ -63,7 +63,7 @@ class Learned(Prior):
         return load_network(SHIPPED) if given == "learned" else given
 
 
-def _evened(scan: Calibrated, weights: Tensor) -> Calibrated:
+def _evened(scan: CalibratedScan, weights: Tensor) -> CalibratedScan:
     """With weights that vary less: the network counts on the data being put back."""
     ndim, taken = len(scan.samples) + 1, scan.mask & (weights > 0)
     typical = (total(weights.where(taken, 1).log(), ndim) / total(taken, ndim)).exp()

@@ -9,12 +9,12 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad, pixel_shuffle, relu
 
-from torchslm._compiling import hot
-from torchslm._tensors import abs2, like, per_item, safe_abs
+from torchslm._utils.compiling import hot
+from torchslm._utils.tensors import abs2, like, per_item, safe_abs
 from torchslm.callbacks import Callback
 from torchslm.mri.calibration.phase import unit
-from torchslm.mri.priors.consistency import Consistency
-from torchslm.mri.smoothing import blur
+from torchslm.mri.imaging.smoothing import blur
+from torchslm.mri.priors.data_consistency import NormalEquations
 
 _STAGES = 5
 _WIDTHS = (32, 48, 64)
@@ -26,7 +26,7 @@ class Network(nn.Module):
     """Refines the windows' image in a few stages that share one small U-Net.
 
     It sees the image only relative to its own smooth phase, and has no biases. So the result turns
-    and scales with the data. It knows of coils and trajectories only through `Consistency`.
+    and scales with the data. It knows of coils and trajectories only through `NormalEquations`.
     """
 
     def __init__(self) -> None:
@@ -43,7 +43,11 @@ class Network(nn.Module):
         self.log_doubts = nn.Parameter(torch.tensor(np.linspace(-2.0, -3.0, _STAGES).tolist()))
 
     def forward(
-        self, data: Consistency, x: Tensor, steady: bool = False, callbacks: Sequence[Callback] = ()
+        self,
+        data: NormalEquations,
+        x: Tensor,
+        steady: bool = False,
+        callbacks: Sequence[Callback] = (),
     ) -> Tensor:
         """A better image than the windows' image `x`. Both are in units of `data.scale`.
 
@@ -61,7 +65,7 @@ class Network(nn.Module):
             turned = [x * fine.conj(), x * coarse.conj(), 4 * correction * fine.conj()]
             turned += [3 * filled * fine.conj(), 3 * filled * coarse.conj()]
             planes = [part for z in turned for part in (z.real, z.imag)]
-            features = view.inward([*planes, size, size * data.imaginary_share.sqrt()], gains)
+            features = view.inward([*planes, size, size * data.quadrature_ratio.sqrt()], gains)
             # Coils determine part of what is filled in. With one coil that part is zero.
             level, seen = (_level(z, ndim) for z in (filled, data.normal(held(filled))))
             levels = [data.noise_std, level, level * view.has_lines, 5 * seen.minimum(level)]
@@ -108,7 +112,7 @@ class _View:
     A volume's planes lie across its most completely sampled axis, which is the readout.
     """
 
-    def __init__(self, data: Consistency) -> None:
+    def __init__(self, data: NormalEquations) -> None:
         ndim, order, varying = data.ndim, data.scan.axis_order(), data.scan.unevenness()
         rows, columns = (per_item(varying[axis], ndim) for axis in order[-2:])
         self.has_lines = like((rows - columns).abs() > 0.5 * (rows + columns), varying)

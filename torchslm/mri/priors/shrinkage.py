@@ -11,11 +11,11 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchslm._compiling import hot
-from torchslm._tensors import Shape, per_item, planes
+from torchslm._utils.caching import cached_tensor
+from torchslm._utils.compiling import hot
+from torchslm._utils.tensors import Shape, per_item, planes
 from torchslm.mri.calibration.phase import unit
 from torchslm.mri.priors.sliding import SlidingWindows
-from torchslm.mri.tables import kept
 from torchslm.operators import WindowedFourier
 from torchslm.operators.native import shrinkage as kernels
 from torchslm.operators.pieces import in_pieces
@@ -128,7 +128,7 @@ def _pooled(power: Tensor, matrix: Tensor) -> Tensor:
     return matrix @ (power @ matrix)
 
 
-@kept
+@cached_tensor
 def _pooling(shape: Shape, dtype: torch.dtype, device: torch.device) -> Tensor:
     """The matrix of one axis for a large square spectrum; for others, that of both at once."""
     rows, columns = shape

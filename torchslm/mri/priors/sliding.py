@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchslm.mri.tables import kept
+from torchslm._utils.caching import cached_tensor
 from torchslm.operators import WindowedFourier
 
 
@@ -22,19 +22,19 @@ class SlidingWindows(WindowedFourier):
         return _centres(self.size // 2, length, self.offset[which], device)
 
 
-@kept
+@cached_tensor
 def _window(size: int, ndim: int, dtype: torch.dtype, device: torch.device) -> Tensor:
     return WindowedFourier((size,) * ndim, size)._window(
         torch.empty((), dtype=dtype, device=device)
     )
 
 
-@kept
+@cached_tensor
 def _seam(size: int, length: int, offset: int, dtype: torch.dtype, device: torch.device) -> Tensor:
     reference = torch.empty((), dtype=dtype, device=device)
     return WindowedFourier(length, size)._seam(length, offset, reference)
 
 
-@kept
+@cached_tensor
 def _centres(hop: int, length: int, offset: int, device: torch.device) -> Tensor:
     return (torch.arange(hop, length + hop, hop, device=device) - offset) % length

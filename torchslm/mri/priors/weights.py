@@ -7,7 +7,7 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from torchslm._atomic import load_versioned, save_versioned
+from torchslm._utils.atomic import load_versioned, save_versioned
 from torchslm.mri.priors.network import Network
 
 # Version 1 has two more tensors, which `Network` passes over.

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from torch import Tensor
 
-from torchslm.mri.sampling import masks
+from torchslm.mri import masks
 
 BASELINES: dict[str, Callable[[int, int, int], Tensor]] = {
     "low-pass": lambda width, lines, center: masks.low_pass(width, lines),

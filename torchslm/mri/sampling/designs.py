@@ -8,19 +8,19 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchslm._autocast import full_precision
-from torchslm._checkpoints import Checkpoints
-from torchslm._checks import count
-from torchslm._processes import Processes
-from torchslm._tensors import abs2
+from torchslm._utils.autocast import full_precision
+from torchslm._utils.checkpoints import Checkpoints
+from torchslm._utils.checks import count
+from torchslm._utils.processes import Processes
+from torchslm._utils.tensors import abs2
 from torchslm.callbacks import Callback
 from torchslm.design import Plan
 from torchslm.mri.calibration.echo import NEAR, echo_shift
-from torchslm.mri.data.batch import Scans
-from torchslm.mri.data.grids import grid_radius
+from torchslm.mri.data.batch import ScanStack
+from torchslm.mri.imaging.grids import grid_radius
+from torchslm.mri.masks import central_square, check_counts, low_pass
 from torchslm.mri.priors import as_prior
 from torchslm.mri.sampling import rounds
-from torchslm.mri.sampling.masks import central_square, check_counts, low_pass
 from torchslm.mri.sampling.pool import Pool
 from torchslm.mri.sampling.slices import Training
 from torchslm.operators import Fourier
@@ -67,7 +67,7 @@ def design(
     >>> int(design(torch.fft.fftshift(torch.fft.fft2(image)), 8, center=6).mask.sum())
     8
     """
-    stack = Scans.of(kspace, maps=maps, noise_scan=noise_scan)
+    stack = ScanStack.of(kspace, maps=maps, noise_scan=noise_scan)
     width = stack.shape[_line_axis(axis)]
     check_counts(width, lines, count(center, "center"))
     stack, pool = _cartesian_pool(stack, (axis,))
@@ -102,7 +102,7 @@ def design_points(
     phase-encoding `axis`. Eight planes across each volume's object then train the design, and
     `Plan.mask` is ``(D, 1, W)``, or ``(D, H, 1)`` for axis −2. Other options are those of `design`.
     """
-    stack, readout = Scans.of(kspace, maps=maps, noise_scan=noise_scan, volume=volume), None
+    stack, readout = ScanStack.of(kspace, maps=maps, noise_scan=noise_scan, volume=volume), None
     if volume:
         readout = -3 - _line_axis(axis)
         stack = _planes(stack, readout)
@@ -135,7 +135,9 @@ def design_readouts(
     it, ``(..., coils, samples, pool)``; `NUFFT` simulates that from images. The design begins with
     `start` readouts that lie far apart. Other options are those of `design` and `reconstruct`.
     """
-    stack = Scans.of(kspace, maps=maps, noise_scan=noise_scan, trajectory=trajectory, shape=shape)
+    stack = ScanStack.of(
+        kspace, maps=maps, noise_scan=noise_scan, trajectory=trajectory, shape=shape
+    )
     assert stack.trajectory is not None
     samples = tuple(stack.trajectory.shape[:-1])
     if len(samples) != 2:
@@ -149,7 +151,7 @@ def design_readouts(
 
 
 def _run(
-    stack: Scans,
+    stack: ScanStack,
     pool: Pool,
     start: list[int],
     total: int,
@@ -179,15 +181,15 @@ def _line_axis(axis: int) -> int:
     return axis
 
 
-def _present(stack: Scans) -> Tensor:
+def _present(stack: ScanStack) -> Tensor:
     """The samples that any slice holds."""
-    present, *others = (stack[index].taken for index in stack.occupied())
+    present, *others = (stack[index].sampled for index in stack.occupied())
     for other in others:
         present = present | other
     return present
 
 
-def _cartesian_pool(stack: Scans, axes: tuple[int, ...]) -> tuple[Scans, Pool]:
+def _cartesian_pool(stack: ScanStack, axes: tuple[int, ...]) -> tuple[ScanStack, Pool]:
     """The stack, with stray zeros counted as measured, and its candidates."""
     occupied = stack.occupied()
     for index in occupied:
@@ -200,7 +202,7 @@ def _cartesian_pool(stack: Scans, axes: tuple[int, ...]) -> tuple[Scans, Pool]:
     acquired = present.any(0, keepdim=True) & present.any(1, keepdim=True)
     available = acquired.roll(shift, (0, 1))
     available = available if len(axes) == 2 else available.any(-3 - axes[0])
-    return stack.within(acquired), Pool(stack.shape, axes, available, shift)
+    return stack.restricted_to(acquired), Pool(stack.shape, axes, available, shift)
 
 
 def _centre_first(mask: Tensor) -> list[int]:
@@ -210,7 +212,7 @@ def _centre_first(mask: Tensor) -> list[int]:
     return indices[radius[indices].argsort(stable=True)].tolist()
 
 
-def _planes(stack: Scans, readout: int) -> Scans:
+def _planes(stack: ScanStack, readout: int) -> ScanStack:
     """Planes across the object of each volume. A fully sampled readout makes them independent."""
     planes, maps = [], []
     for index in stack.occupied():
@@ -223,7 +225,7 @@ def _planes(stack: Scans, readout: int) -> Scans:
         if given.maps is not None:
             maps.append(given.maps.movedim(readout, 0)[places])
     joined = torch.cat(maps) if maps else None
-    return Scans.of(torch.cat(planes), maps=joined, noise_scan=stack.noise_scan)
+    return ScanStack.of(torch.cat(planes), maps=joined, noise_scan=stack.noise_scan)
 
 
 def _far_apart(trajectory: Tensor, available: Tensor, number: int) -> list[int]:

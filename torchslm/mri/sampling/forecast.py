@@ -2,9 +2,9 @@
 
 from torch import Tensor
 
-from torchslm._tensors import abs2
-from torchslm.mri.data.calibrated import Calibrated
-from torchslm.mri.rings import Rings
+from torchslm._utils.tensors import abs2
+from torchslm.mri.data.calibrated import CalibratedScan
+from torchslm.mri.imaging.rings import Rings
 from torchslm.mri.sampling.doubt.spectrum import Spectrum, of_rings
 
 # Fitted on the tuning scans: a reconstruction's squared error over the Gaussian posterior's. It
@@ -20,7 +20,7 @@ def surplus(spectrum: Spectrum, missing: Tensor) -> Tensor:
 
 
 def forecast(
-    scan: Calibrated,
+    scan: CalibratedScan,
     image: Tensor,
     share: Tensor,
     left: Tensor,
@@ -29,7 +29,7 @@ def forecast(
 ) -> Tensor:
     """The relative error against a full scan's root sum of squares, with its noise and its floor.
 
-    `image` is the fit, `share` its `imaginary_share`, and `left` the posterior's squared error.
+    `image` is the fit, `share` its `quadrature_ratio`, and `left` the posterior's squared error.
     `missing` is the share of the grid that a full scan would add.
     """
     power, weights = abs2(image / scan.noise_std), abs2(scan.factor / scan.factor.abs().max())
@@ -38,7 +38,10 @@ def forecast(
 
     noise = of_rings(scan, Rings(scan.radius)).noise / (2 * scan.coils)
     variance, floor = (noise, 0 * noise) if scan.rss_noise is None else noise * scan.rss_noise
-    own_floor, floor = floor * scan.share * scan.keeps_samples, floor * (scan.share + missing)
+    own_floor, floor = (
+        floor * scan.sampled_fraction * scan.is_rss,
+        floor * (scan.sampled_fraction + missing),
+    )
     bias = (power + floor + noise).sqrt() - (power + own_floor + noise).sqrt()
     unmeasured = (weights * (bias.square() + missing * variance)).sum()
     return (left + unmeasured / (weights * (power + floor)).sum()).sqrt()

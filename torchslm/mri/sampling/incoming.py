@@ -23,12 +23,12 @@ class Corrected:
         """For the samples `given`. The delays are found `anew`, or kept."""
         spikes = self.scan.weights
         kspace = given.kspace if spikes is None else given.kspace * spikes
-        (scan,) = without_spikes([given.holding(kspace)])
+        (scan,) = without_spikes([given.with_kspace(kspace)])
         if scan.weights is not None:
             spikes = scan.weights if spikes is None else spikes * scan.weights
         turns, trajectory = self.turns, self.scan.trajectory
         if anew and trajectory is not None:
-            found = without_delays(scan.holding(torch.ones_like(kspace[:1])), scan)
+            found = without_delays(scan.with_kspace(torch.ones_like(kspace[:1])), scan)
             turns, trajectory = found.kspace, found.trajectory
         kspace = scan.kspace if turns is None else scan.kspace * turns
         scan = replace(scan, kspace=kspace, weights=spikes, trajectory=trajectory)

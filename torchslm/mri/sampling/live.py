@@ -10,14 +10,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchslm._autocast import full_precision
-from torchslm._checks import count as whole_number
-from torchslm._checks import require
-from torchslm._tensors import as_complex, as_float, as_tensor, like
+from torchslm._utils.autocast import full_precision
+from torchslm._utils.checks import count as whole_number
+from torchslm._utils.checks import require
+from torchslm._utils.tensors import as_complex, as_float, as_tensor, like
 from torchslm.callbacks import Callback, Round
-from torchslm.mri.data.batch import Scans
-from torchslm.mri.data.grids import line_axis
+from torchslm.mri.data.batch import ScanStack
 from torchslm.mri.data.scan import Scan
+from torchslm.mri.imaging.grids import line_axis
 from torchslm.mri.priors import NAMES, as_prior
 from torchslm.mri.reconstruction import reconstruct
 from torchslm.mri.result import Reconstruction
@@ -75,7 +75,7 @@ class LiveDesign:
         require_callbacks(callbacks)
         known = {"maps": maps, "noise_std": noise_std, "noise_scan": noise_scan}
         known |= {"virtual_coils": virtual_coils, "trajectory": trajectory, "shape": shape}
-        scans = Scans.of(kspace, mask, **known)
+        scans = ScanStack.of(kspace, mask, **known)
         if len(scans) > 1:
             raise ValueError(f"a live design follows one slice, but k-space holds {len(scans)}")
         scans.occupied()
@@ -217,8 +217,8 @@ def _squeezed(shape: Sequence[int]) -> tuple[int, ...]:
 
 def _axis_of(given: Scan, mask: Tensor | None) -> int:
     """A mask with one axis says what the lines are. Otherwise the samples have to."""
-    axis = line_axis(given.taken_on_host) if len(given.samples) == 2 else None
-    if axis is None or (given.trajectory is not None and axis != -1 and not given.taken.all()):
+    axis = line_axis(given.sampled_on_host) if len(given.samples) == 2 else None
+    if axis is None or (given.trajectory is not None and axis != -1 and not given.sampled.all()):
         raise ValueError(
             "a live design starts from whole lines, or from whole readouts of a trajectory of "
             "shape (samples, pool, 2 or 3); this mask selects others"

@@ -5,7 +5,7 @@ import scipy
 import torch
 from torch import Tensor
 
-from torchslm._tensors import abs2, ratio
+from torchslm._utils.tensors import abs2, ratio
 from torchslm.operators import Fourier
 
 REACH = 4

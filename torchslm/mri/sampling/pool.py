@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchslm._tensors import Shape
+from torchslm._utils.tensors import Shape
 
 
 @dataclass(frozen=True)

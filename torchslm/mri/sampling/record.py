@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchslm._atomic import load_versioned, save_versioned
+from torchslm._utils.atomic import load_versioned, save_versioned
 from torchslm.mri.data.scan import Scan
 
 FORMAT, FORMAT_VERSION = "torchslm live design", 1
@@ -38,8 +38,8 @@ class Record:
         return cls(
             kspace=given.kspace,
             axis=axis,
-            extent=given.taken.any(axis, keepdim=True),
-            first=given.taken.any(-3 - axis),
+            extent=given.sampled.any(axis, keepdim=True),
+            first=given.sampled.any(-3 - axis),
             available=available,
             rounds=[],
             known=known | {"shape": None if given.trajectory is None else given.shape},
@@ -87,7 +87,7 @@ class Record:
         stored = load_versioned(path, FORMAT, FORMAT_VERSION, "was not written by LiveDesign.save")
         try:
             record = cls(**stored["record"])
-            if record.scan().taken.shape[record.axis] != len(record.free):
+            if record.scan().sampled.shape[record.axis] != len(record.free):
                 raise IndexError("its lines do not fit its samples")
             return replace(record, kspace=record.kspace.to(device)), stored["prior"]
         except (KeyError, TypeError, AttributeError, IndexError, RuntimeError) as error:

@@ -7,8 +7,8 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor
 
-from torchslm._checkpoints import Checkpoints
-from torchslm._tensors import ratio
+from torchslm._utils.checkpoints import Checkpoints
+from torchslm._utils.tensors import ratio
 from torchslm.callbacks import Round
 from torchslm.design import Plan
 from torchslm.mri.sampling import points

@@ -9,22 +9,26 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchslm._tensors import per_item, real_product
-from torchslm.mri.data.calibrated import Calibrated
+from torchslm._utils.tensors import per_item, real_product
+from torchslm.mri.data.calibrated import CalibratedScan
 from torchslm.operators import LinearOperator
 from torchslm.variances.base import Covariance
 
 _SEGMENT = 16
 
 
-def observed(whole: Calibrated, estimate: Tensor, error: Tensor, axes: tuple[int, ...]) -> Tensor:
+def observed(
+    whole: CalibratedScan, estimate: Tensor, error: Tensor, axes: tuple[int, ...]
+) -> Tensor:
     """How fast the squared `error` falls as the estimate moves towards a candidate's true data."""
     encoding, ndim = whole.encoding_at(whole.mask), len(whole.samples)
     overlap = real_product(encoding(error), whole.kspace - encoding(estimate))
     return overlap.sum([axis for axis in range(-ndim - 1, 0) if axis not in axes])
 
 
-def expected(fit: Calibrated, covariance: Covariance, score: str, axes: tuple[int, ...]) -> Tensor:
+def expected(
+    fit: CalibratedScan, covariance: Covariance, score: str, axes: tuple[int, ...]
+) -> Tensor:
     """The information gain, or the fall in the variance of Re(u), from a posterior's draws.
 
     A few draws cannot give a whole line's covariance. The coils at one position are strongly
@@ -48,7 +52,7 @@ def expected(fit: Calibrated, covariance: Covariance, score: str, axes: tuple[in
 
 
 def _blocks(
-    fit: Calibrated, encoding: LinearOperator, columns: Iterable[Tensor], axes: tuple[int, ...]
+    fit: CalibratedScan, encoding: LinearOperator, columns: Iterable[Tensor], axes: tuple[int, ...]
 ) -> tuple[Tensor, Tensor]:
     """Σ (Xv)(Xv)ᴴ as ``(*batch, candidates, segments, coils, coils)``, and segment lengths."""
     first, sums = 1 + len(fit.batch), None

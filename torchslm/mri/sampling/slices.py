@@ -7,16 +7,16 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from torchslm._processes import Processes
-from torchslm._tensors import abs2, add_all, flatten, per_item, ratio, total
+from torchslm._utils.processes import Processes
+from torchslm._utils.tensors import abs2, add_all, flatten, per_item, ratio, total
 from torchslm.callbacks import Callback
-from torchslm.mri import metrics
 from torchslm.mri.calibration.phase import smooth_phase
 from torchslm.mri.calibration.preparation import calibrate_all
-from torchslm.mri.data.batch import Scans
-from torchslm.mri.data.calibrated import Calibrated
-from torchslm.mri.priors.base import Guess, Prior
-from torchslm.mri.priors.consistency import Consistency
+from torchslm.mri.data.batch import ScanStack
+from torchslm.mri.data.calibrated import CalibratedScan
+from torchslm.mri.imaging import metrics
+from torchslm.mri.priors.base import Prior, PriorImage
+from torchslm.mri.priors.data_consistency import NormalEquations
 from torchslm.mri.sampling import points, scores
 from torchslm.mri.sampling.doubt.base import Doubt
 from torchslm.mri.sampling.doubt.gaps import Distances, Gaps
@@ -61,7 +61,7 @@ class Training:
 
     def __init__(
         self,
-        stack: Scans,
+        stack: ScanStack,
         pool: Pool,
         prior: Prior,
         score: str,
@@ -106,8 +106,8 @@ class Training:
         pool, on_grid = self._pool, self._stack.trajectory is None
         known = pool.spread(pool.unrolled(mask) if on_grid else pool.available)
         slices = calibrate_all(self._stack.take(indices), known, pool.shift)
-        whole = Calibrated.stack(slices, (len(slices),))
-        fit = whole.within(pool.spread(mask))
+        whole = CalibratedScan.stack(slices, (len(slices),))
+        fit = whole.restricted_to(pool.spread(mask))
         guess = self._prior.estimate(fit, self.callbacks)
         truth = whole.encoding_at(None).adjoint(whole.kspace) if on_grid else None
         if truth is not None:
@@ -117,7 +117,7 @@ class Training:
 
         for index, scan, image in zip(indices, slices, guess.image, strict=True):
             if self.looks_ahead and (self.score == "error" or index in self._witnesses):
-                doubt = self._doubt(index, scan.within(pool.spread(mask)), image)
+                doubt = self._doubt(index, scan.restricted_to(pool.spread(mask)), image)
                 if self.score == "error":
                     found.scores += doubt.scores()
                 if index in self._witnesses:
@@ -137,21 +137,23 @@ class Training:
         found.scores += each.sum(0).reshape(mask.shape)
         if len(pool.axes) > 1:
             shares = ratio(variance, per_item(total(variance, fit.ndim), fit.ndim))
-            maps = fit.turned(smooth_phase(guess.image, fit.ndim)).maps
+            maps = fit.phase_corrected(smooth_phase(guess.image, fit.ndim)).maps
             found.alike += points.redundancy(maps, shares).double().sum(0)
 
-    def _doubt(self, index: int, scan: Calibrated, image: Tensor) -> Doubt:
+    def _doubt(self, index: int, scan: CalibratedScan, image: Tensor) -> Doubt:
         if self._distances is not None:
             return Gaps(scan, image, self._distances)
         # The slices share the rows between them, and each takes other quantiles.
         (axis,), count = self._pool.axes, math.ceil(ROWS / len(self._witnesses))
         offset = (0.5 + 0.618 * self._places[index]) % 1
         levels = (torch.arange(count, device=image.device) + offset) / count
-        share = Consistency(scan).imaginary_share
-        missing = self._pool.available & ~scan.taken.any(-3 - axis)
+        share = NormalEquations(scan).quadrature_ratio
+        missing = self._pool.available & ~scan.sampled.any(-3 - axis)
         return Rows(scan, axis, image, share, of_lines(scan, axis), missing, levels)
 
-    def _from_draws(self, fit: Calibrated, guess: Guess, found: Survey) -> tuple[Tensor, Tensor]:
+    def _from_draws(
+        self, fit: CalibratedScan, guess: PriorImage, found: Survey
+    ) -> tuple[Tensor, Tensor]:
         """The scores and the pixels' variances under `DoubleLoop`'s posterior."""
         # A score pools many samples, which averages out the noise of so few draws.
         draws = max(8, 2 * fit.coils if len(self._pool.axes) > 1 else 0)

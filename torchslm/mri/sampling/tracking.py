@@ -6,15 +6,15 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchslm._tensors import add_all, ratio
+from torchslm._utils.tensors import add_all, ratio
 from torchslm.mri.calibration.echo import echo_shift, rolled
 from torchslm.mri.calibration.preparation import calibrate
 from torchslm.mri.calibration.virtual_coils import mix
-from torchslm.mri.data.calibrated import Calibrated
+from torchslm.mri.data.calibrated import CalibratedScan
 from torchslm.mri.data.scan import Scan
 from torchslm.mri.priors.annealing import anneal, improved
 from torchslm.mri.priors.base import Prior
-from torchslm.mri.priors.consistency import Consistency
+from torchslm.mri.priors.data_consistency import NormalEquations
 from torchslm.mri.sampling.doubt.base import Doubt
 from torchslm.mri.sampling.doubt.gaps import Distances, Gaps
 from torchslm.mri.sampling.doubt.rows import Rows
@@ -47,7 +47,7 @@ class Tracker:
         if self.scan.trajectory is not None:
             self._roll, self._distances = 0, Distances(self.scan.trajectory, given.shape)
         self._available = available.roll(self._roll)
-        data = Consistency(self.scan)
+        data = NormalEquations(self.scan)
         self.image = (
             anneal(data, _FIRST_STEPS) * data.scale
             if prior is None
@@ -73,7 +73,7 @@ class Tracker:
             kspace = mix(self.scan.mixing, moved.kspace)
             new.scan = replace(self.scan, kspace=kspace, mask=moved.mask, weights=moved.weights)
 
-        data, new._steps = Consistency(new.scan), self._steps + _STEPS
+        data, new._steps = NormalEquations(new.scan), self._steps + _STEPS
         threshold = torch.full_like(data.noise_std, _THRESHOLD)
         x = data(image / data.scale, threshold)
         for step in range(self._steps, new._steps):
@@ -101,13 +101,17 @@ class Tracker:
 
     def error(self) -> Tensor:
         scan, left = self.scan, add_all(d.error() for d in self._doubts) / len(self._doubts)
-        missing = 1 - scan.share
+        missing = 1 - scan.sampled_fraction
         if scan.trajectory is None:
-            missing = scan.share * self._missing().sum() / scan.taken.any(-3 - self._axis).sum()
+            missing = (
+                scan.sampled_fraction
+                * self._missing().sum()
+                / scan.sampled.any(-3 - self._axis).sum()
+            )
         return forecast(scan, self.image, self._share, left, self._surplus, missing)
 
     def _missing(self) -> Tensor:
-        return self._available & ~self.scan.taken.any(-3 - self._axis)
+        return self._available & ~self.scan.sampled.any(-3 - self._axis)
 
     def _scores(self, doubts: list[Doubt]) -> Tensor:
         return add_all(doubt.scores() for doubt in doubts).roll(-self._roll) / len(doubts)
@@ -116,8 +120,8 @@ class Tracker:
         place = (candidate + self._roll) % self.scan.samples[self._axis]
         return [doubt.after(place) for doubt in doubts]
 
-    def _renew(self, data: Consistency, count: int) -> None:
-        self._share = share = data.imaginary_share
+    def _renew(self, data: NormalEquations, count: int) -> None:
+        self._share = share = data.quadrature_ratio
         if self._distances is not None:
             self._doubts = [Gaps(self.scan, self.image, self._distances)]
             return
@@ -132,10 +136,10 @@ class Tracker:
 
 
 def _count(scan: Scan) -> int:
-    return int(scan.taken.sum())
+    return int(scan.sampled.sum())
 
 
-def _carried(image: Tensor, old: Calibrated, new: Calibrated) -> Tensor:
+def _carried(image: Tensor, old: CalibratedScan, new: CalibratedScan) -> Tensor:
     """The unknown of the `new` calibration that gives the same images in the scanner's coils."""
     if old.unmixing is None or new.mixing is None:
         return ratio(image * old.factor, new.factor)

@@ -6,16 +6,16 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchslm._tensors import abs2
+from torchslm._utils.tensors import abs2
+from torchslm.mri import masks
 from torchslm.mri.calibration.preparation import calibrate
-from torchslm.mri.data.calibrated import Calibrated
+from torchslm.mri.calibration.refinement import refined
+from torchslm.mri.data.calibrated import CalibratedScan
 from torchslm.mri.data.scan import Scan
-from torchslm.mri.refinement import refined
-from torchslm.mri.sampling import masks
+from torchslm.mri.imaging.transforms import to_image, to_kspace
 from torchslm.mri.training.acquisitions import random_mask, simulated_scan
-from torchslm.mri.training.chance import Chance
 from torchslm.mri.training.objects import simulated_object, with_phase
-from torchslm.mri.transforms import to_image, to_kspace
+from torchslm.mri.training.random_source import RandomSource
 
 _ITEMS = 3
 # Strips across the lines alias as a whole image does, at a fraction of its cost.
@@ -26,29 +26,29 @@ _SAMPLINGS = ("lines",) * 9 + ("points",) * 2 + ("trajectory",)
 
 @dataclass(frozen=True)
 class Example:
-    scan: Calibrated
+    scan: CalibratedScan
     target: Tensor | None = None
     """The true u, if it is known."""
-    hidden: Calibrated | None = None
+    hidden: CalibratedScan | None = None
     """Otherwise, measured samples that `scan` leaves out."""
 
 
 def simulated_slice(image: Tensor) -> Scan:
     """A whole fully sampled scan of a magnitude image, to validate on."""
-    chance = Chance(0)
-    kspace = to_kspace(with_phase(image / image.max(), chance))[None]
-    kspace += 0.05 * abs2(kspace).mean().sqrt() * chance.normal(kspace.shape, kspace.dtype)
+    random = RandomSource(0)
+    kspace = to_kspace(with_phase(image / image.max(), random))[None]
+    kspace += 0.05 * abs2(kspace).mean().sqrt() * random.normal(kspace.shape, kspace.dtype)
     return Scan.of(kspace, kspace.real.new_ones(1, 1, 1) > 0, tuple(image.shape))
 
 
-def simulated(files: Sequence[Sequence[Tensor]], chance: Chance) -> Example:
+def simulated(files: Sequence[Sequence[Tensor]], random: RandomSource) -> Example:
     """Each item is a slice of one of the `files`, so that a long series counts as one."""
-    sampling = chance.choice(_SAMPLINGS)
-    shape = chance.choice(_STRIPS) if sampling == "lines" else (96, 96)
+    sampling = random.choice(_SAMPLINGS)
+    shape = random.choice(_STRIPS) if sampling == "lines" else (96, 96)
     objects = [
-        simulated_object(chance.choice(chance.choice(files)), shape, chance) for _ in range(_ITEMS)
+        simulated_object(random.choice(random.choice(files)), shape, random) for _ in range(_ITEMS)
     ]
-    return Example(*simulated_scan(torch.stack(objects), sampling, chance))
+    return Example(*simulated_scan(torch.stack(objects), sampling, random))
 
 
 class Measured:
@@ -60,18 +60,18 @@ class Measured:
             given = replace(given, kspace=given.kspace.mT, mask=given.mask.mT, maps=maps)
             given = replace(given, shape=given.shape[::-1])
         self.given, self.is_full = given, given.trajectory is None and not given.gaps()
-        self._scan = Calibrated.stack(refined([calibrate(given)]), (1,))
+        self._scan = CalibratedScan.stack(refined([calibrate(given)]), (1,))
 
-    def example(self, chance: Chance) -> Example:
+    def example(self, random: RandomSource) -> Example:
         scan = self._scan
         if self.is_full or scan.line_axis() == -1:
-            scan = _strips(scan, chance)
+            scan = _strips(scan, random)
         if not self.is_full:
-            hidden = _to_hide(scan, chance)
-            return Example(scan.within(~hidden), hidden=scan.within(hidden))
-        chosen = torch.stack([random_mask(scan.shape, True, chance) for _ in range(_ITEMS)])
+            hidden = _to_hide(scan, random)
+            return Example(scan.restricted_to(~hidden), hidden=scan.restricted_to(hidden))
+        chosen = torch.stack([random_mask(scan.shape, True, random) for _ in range(_ITEMS)])
         target = scan.encoding_at(None).adjoint(scan.kspace)
-        return Example(scan.within(chosen[:, None]), target)
+        return Example(scan.restricted_to(chosen[:, None]), target)
 
 
 def validation_mask(scan: Scan) -> Tensor:
@@ -81,16 +81,16 @@ def validation_mask(scan: Scan) -> Tensor:
     return masks.variable_density(width, max(width // 4, center), center=center, power=0)
 
 
-def _strips(scan: Calibrated, chance: Chance) -> Calibrated:
+def _strips(scan: CalibratedScan, random: RandomSource) -> CalibratedScan:
     """A few bright runs of the image's rows. Lines that are columns leave those independent."""
     images, rows = to_image(scan.kspace[0]), min(_ROWS, scan.shape[0])
     energy = abs2(images / images.abs().max()).sum((0, 2)).unfold(0, rows, 1).sum(1)
-    starts = torch.multinomial(energy.sqrt(), _ITEMS, True, generator=chance.generator).tolist()
+    starts = torch.multinomial(energy.sqrt(), _ITEMS, True, generator=random.generator).tolist()
 
     def cut(values: Tensor) -> Tensor:
         return torch.stack([values[..., start : start + rows, :] for start in starts])
 
-    mask = scan.taken.any(-2, keepdim=True)[None].expand(_ITEMS, -1, -1, -1)
+    mask = scan.sampled.any(-2, keepdim=True)[None].expand(_ITEMS, -1, -1, -1)
     return replace(
         scan,
         kspace=to_kspace(cut(images)) * mask,
@@ -105,12 +105,12 @@ def _strips(scan: Calibrated, chance: Chance) -> Calibrated:
     )
 
 
-def _to_hide(scan: Calibrated, chance: Chance) -> Tensor:
+def _to_hide(scan: CalibratedScan, random: RandomSource) -> Tensor:
     """A random quarter of the lines, points or readouts, but not the very centre."""
     shape, radius = list(scan.mask.shape), scan.radius
     if scan.trajectory is not None:
         shape[2:] = [1, *scan.samples[1:]]
     for axis, size in enumerate(shape[2:]):
         radius = radius.amin(axis, keepdim=True) if size == 1 else radius
-    drawn = torch.rand(shape, generator=chance.generator, device="cpu") < 0.25
+    drawn = torch.rand(shape, generator=random.generator, device="cpu") < 0.25
     return drawn if scan.trajectory is not None else drawn & (radius * max(scan.shape) > 3.5)

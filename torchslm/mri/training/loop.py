@@ -5,15 +5,15 @@ from collections.abc import Callable, Iterator
 import torch
 from torch import Tensor
 
-from torchslm._checkpoints import Checkpoints
-from torchslm._processes import Processes
-from torchslm._tensors import abs2, flatten, per_item, safe_abs
+from torchslm._utils.checkpoints import Checkpoints
+from torchslm._utils.processes import Processes
+from torchslm._utils.tensors import abs2, flatten, per_item, safe_abs
 from torchslm.mri.priors.annealing import anneal
-from torchslm.mri.priors.consistency import Consistency
+from torchslm.mri.priors.data_consistency import NormalEquations
 from torchslm.mri.priors.network import Network
-from torchslm.mri.training.chance import Chance
 from torchslm.mri.training.examples import Example
 from torchslm.mri.training.optimiser import Optimiser
+from torchslm.mri.training.random_source import RandomSource
 
 _WARM_UP, _SAVE_EVERY = 40, 25
 _MOST_SKIPPED = 10
@@ -30,7 +30,7 @@ def untrained() -> Network:
 
 def fit(
     network: Network,
-    draw: Callable[[Chance], Example],
+    draw: Callable[[RandomSource], Example],
     steps: int,
     rate: float,
     processes: Processes,
@@ -48,9 +48,9 @@ def fit(
         optimiser.load_state_dict(state["optimiser"])
         first = state["step"]
     for step in range(first, steps):
-        chance = Chance(step * processes.size + processes.rank)
+        random = RandomSource(step * processes.size + processes.rank)
         with processes.together():
-            loss = _loss(network, draw(chance), 8 + chance.below(13))
+            loss = _loss(network, draw(random), 8 + random.below(13))
             loss.backward()
         if _average_and_clip(network, processes):
             warm_up = min(_WARM_UP, steps / 10)
@@ -70,7 +70,7 @@ def fit(
 def _loss(network: Network, example: Example, start_steps: int) -> Tensor:
     """The log of each item's squared error, so that all count alike."""
     device = network.gains.device
-    data = Consistency(example.scan.to(device))
+    data = NormalEquations(example.scan.to(device))
     image = network(data, anneal(data, start_steps), steady=True)
     if example.hidden is not None:
         hidden, scale = example.hidden.to(device), per_item(data.scale.flatten(), 3)

@@ -5,116 +5,116 @@ import math
 import torch
 from torch import Tensor
 
-from torchslm._tensors import Shape
-from torchslm.mri.smoothing import blur
-from torchslm.mri.training.chance import Chance
-from torchslm.mri.transforms import to_image, to_kspace
+from torchslm._utils.tensors import Shape
+from torchslm.mri.imaging.smoothing import blur
+from torchslm.mri.imaging.transforms import to_image, to_kspace
+from torchslm.mri.training.random_source import RandomSource
 
 
-def simulated_object(magnitude: Tensor, shape: Shape, chance: Chance) -> Tensor:
+def simulated_object(magnitude: Tensor, shape: Shape, random: RandomSource) -> Tensor:
     """A complex crop of `shape`. It is made at a finer resolution, so it rings as a scan does."""
-    zoom = chance.uniform(1, min(max(1.1 * min(magnitude.shape) / max(shape), 1), 2))
+    zoom = random.uniform(1, min(max(1.1 * min(magnitude.shape) / max(shape), 1), 2))
     fine = tuple(2 * round(zoom * size / 2) for size in shape)
-    image = _shapes(fine, chance) if chance.happens(0.05) else _tissue(magnitude, fine, chance)
-    image = image * _lesions(fine, chance) if chance.happens(0.25) else image
-    image = image * (chance.uniform(0, 0.6) * chance.field(fine, 90)).exp()
-    kspace = to_kspace(with_phase(image / image.max().clamp_min(1e-12), chance))
+    image = _shapes(fine, random) if random.happens(0.05) else _tissue(magnitude, fine, random)
+    image = image * _lesions(fine, random) if random.happens(0.25) else image
+    image = image * (random.uniform(0, 0.6) * random.field(fine, 90)).exp()
+    kspace = to_kspace(with_phase(image / image.max().clamp_min(1e-12), random))
     top, left = ((a - b) // 2 for a, b in zip(fine, shape, strict=True))
     return to_image(kspace[top : top + shape[0], left : left + shape[1]])
 
 
-def crop(image: Tensor, shape: Shape, chance: Chance) -> Tensor:
+def crop(image: Tensor, shape: Shape, random: RandomSource) -> Tensor:
     """The brighter of two random crops of ``(..., H, W)``, flipped and transposed at random."""
-    image = image.mT if chance.happens(0.5) else image
-    image = image.flip([axis for axis in (-2, -1) if chance.happens(0.5)])
+    image = image.mT if random.happens(0.5) else image
+    image = image.flip([axis for axis in (-2, -1) if random.happens(0.5)])
     short = [max(a - b, 0) for a, b in zip(shape, image.shape[-2:], strict=True)]
     image = torch.nn.functional.pad(image, [n for s in short[::-1] for n in (s // 2, s - s // 2)])
     crops = []
     for _ in range(2):
-        top, left = (chance.below(a - b + 1) for a, b in zip(image.shape[-2:], shape, strict=True))
+        top, left = (random.below(a - b + 1) for a, b in zip(image.shape[-2:], shape, strict=True))
         crops.append(image[..., top : top + shape[0], left : left + shape[1]])
     return max(crops, key=lambda part: float(part.abs().sum()))
 
 
-def _tissue(magnitude: Tensor, shape: Shape, chance: Chance) -> Tensor:
+def _tissue(magnitude: Tensor, shape: Shape, random: RandomSource) -> Tensor:
     """A crop with another contrast, and without the floor that noise gives a magnitude."""
     size = magnitude / magnitude.flatten()[::7].quantile(0.99).clamp_min(1e-12)
     floor = size.flatten()[::7].quantile(0.1).clamp_max(0.04)
-    size = (crop(size, shape, chance).square() - (2 * floor) ** 2).clamp_min(0).sqrt()
-    size = size ** chance.log_uniform(0.7, 1.5)
-    if chance.happens(0.3):
-        size = size * (1 + 0.6 * (chance.uniform(2, 7) * size + chance.uniform(0, 7)).sin())
+    size = (crop(size, shape, random).square() - (2 * floor) ** 2).clamp_min(0).sqrt()
+    size = size ** random.log_uniform(0.7, 1.5)
+    if random.happens(0.3):
+        size = size * (1 + 0.6 * (random.uniform(2, 7) * size + random.uniform(0, 7)).sin())
     return size
 
 
-def _lesions(shape: Shape, chance: Chance) -> Tensor:
+def _lesions(shape: Shape, random: RandomSource) -> Tensor:
     """A factor with a few small bright or dark spots, so that the network learns to keep them."""
     y, x = torch.meshgrid(*(torch.arange(n, device="cpu") * 1.0 for n in shape), indexing="ij")
     factor = torch.ones_like(x)
-    for _ in range(1 + chance.below(6)):
-        distance = (y - chance.uniform(0, shape[0])).hypot(x - chance.uniform(0, shape[1]))
-        spot = (chance.log_uniform(1.5, 8) - distance).clamp(0, 1)
-        factor = factor * (chance.uniform(-0.9, 0.7) * spot).exp()
+    for _ in range(1 + random.below(6)):
+        distance = (y - random.uniform(0, shape[0])).hypot(x - random.uniform(0, shape[1]))
+        spot = (random.log_uniform(1.5, 8) - distance).clamp(0, 1)
+        factor = factor * (random.uniform(-0.9, 0.7) * spot).exp()
     return factor
 
 
-def _shapes(shape: Shape, chance: Chance) -> Tensor:
+def _shapes(shape: Shape, random: RandomSource) -> Tensor:
     """A flat phantom of ellipses and bars."""
     y, x = torch.meshgrid(*(torch.arange(n, device="cpu") - n / 2 for n in shape), indexing="ij")
     image = torch.zeros_like(x)
-    for index in range(1 + chance.below(25)):
-        angle = chance.uniform(0, math.pi) * chance.happens(0.6) + chance.uniform(-0.05, 0.05)
+    for index in range(1 + random.below(25)):
+        angle = random.uniform(0, math.pi) * random.happens(0.6) + random.uniform(-0.05, 0.05)
         spread = 0.4 if index else 0.1
-        v, u = (z - n * chance.uniform(-spread, spread) for z, n in zip((y, x), shape, strict=True))
+        v, u = (z - n * random.uniform(-spread, spread) for z, n in zip((y, x), shape, strict=True))
         a, b = (
-            chance.log_uniform(2, 40) if index else max(shape) * chance.uniform(0.25, 0.45)
+            random.log_uniform(2, 40) if index else max(shape) * random.uniform(0.25, 0.45)
             for _ in range(2)
         )
         p = (u * math.cos(angle) + v * math.sin(angle)) / a
         q = (v * math.cos(angle) - u * math.sin(angle)) / b
-        distance = p.hypot(q) if chance.happens(0.6) else p.abs().maximum(q.abs())
+        distance = p.hypot(q) if random.happens(0.6) else p.abs().maximum(q.abs())
         inside = ((1 - distance) * min(a, b) + 0.5).clamp(0, 1)
-        level = chance.uniform(0, 1.3) * chance.happens(0.6) if index else 1.0
+        level = random.uniform(0, 1.3) * random.happens(0.6) if index else 1.0
         image = image.lerp(torch.full_like(image, level), inside)
     return image
 
 
-def with_phase(size: Tensor, chance: Chance) -> Tensor:
+def with_phase(size: Tensor, random: RandomSource) -> Tensor:
     """A spin echo's smooth phase, or a gradient echo's: wrapped, and with jumps at fat."""
     shape = tuple(size.shape)
-    phase = chance.log_uniform(0.1, 2.5) * chance.field(shape, 110) + chance.uniform(0, 7)
-    is_spin_echo = chance.happens(0.4)
+    phase = random.log_uniform(0.1, 2.5) * random.field(shape, 110) + random.uniform(0, 7)
+    is_spin_echo = random.happens(0.4)
     if not is_spin_echo:
-        time = chance.log_uniform(0.25, 4.5)
-        phase = phase + time * (chance.field(shape, 55) + 0.2 * chance.field(shape, 16))
-        phase = phase + time * chance.uniform(0, 5) * _susceptibility(size, chance)
+        time = random.log_uniform(0.25, 4.5)
+        phase = phase + time * (random.field(shape, 55) + 0.2 * random.field(shape, 16))
+        phase = phase + time * random.uniform(0, 5) * _susceptibility(size, random)
         # Flow, and small differences between tissues.
         rough = size - blur(size, 3.0, 2)
-        phase = phase + chance.log_uniform(0.1, 2.5) * rough * chance.field(shape, 40)
+        phase = phase + random.log_uniform(0.1, 2.5) * rough * random.field(shape, 40)
     water = size.to(torch.complex64)
-    if chance.happens(0.6 if is_spin_echo else 0.85):
-        shift = chance.uniform(-0.4, 0.4) if is_spin_echo else chance.uniform(-math.pi, math.pi)
-        fat = size * _fat_share(size, chance)
-        moved = fat.roll(chance.below(3) * chance.happens(0.5), chance.below(2))
+    if random.happens(0.6 if is_spin_echo else 0.85):
+        shift = random.uniform(-0.4, 0.4) if is_spin_echo else random.uniform(-math.pi, math.pi)
+        fat = size * _fat_share(size, random)
+        moved = fat.roll(random.below(3) * random.happens(0.5), random.below(2))
         water = size - fat + moved * complex(math.cos(shift), math.sin(shift))
     return water * torch.polar(torch.ones_like(phase), phase)
 
 
-def _fat_share(size: Tensor, chance: Chance) -> Tensor:
+def _fat_share(size: Tensor, random: RandomSource) -> Tensor:
     """Tissue that is brighter or darker than its surroundings, in some regions or in all."""
-    shape, local = tuple(size.shape), blur(size, chance.uniform(0.5, 1.5), 2)
+    shape, local = tuple(size.shape), blur(size, random.uniform(0.5, 1.5), 2)
     around = blur(size.square(), 14.0, 2) / (blur(size, 14.0, 2) + 1e-3)
-    contrast = (local / (around + 1e-3) - chance.uniform(0.7, 1.15)) * chance.choice((1, 1, -1))
-    region = (4 * (chance.field(shape, 45) + chance.uniform(-0.3, 2.0))).sigmoid()
-    sharpness = chance.log_uniform(8, 40)
-    return (sharpness * (contrast + 0.15 * chance.field(shape, 14) + region - 1)).sigmoid()
+    contrast = (local / (around + 1e-3) - random.uniform(0.7, 1.15)) * random.choice((1, 1, -1))
+    region = (4 * (random.field(shape, 45) + random.uniform(-0.3, 2.0))).sigmoid()
+    sharpness = random.log_uniform(8, 40)
+    return (sharpness * (contrast + 0.15 * random.field(shape, 14) + region - 1)).sigmoid()
 
 
-def _susceptibility(size: Tensor, chance: Chance) -> Tensor:
+def _susceptibility(size: Tensor, random: RandomSource) -> Tensor:
     """The field of the boundary between tissue and air, for a random direction of B₀."""
-    tissue = (blur(size, 1.5, 2) / chance.uniform(0.05, 0.2)).clamp(0, 1)
+    tissue = (blur(size, 1.5, 2) / random.uniform(0.05, 0.2)).clamp(0, 1)
     y, x = (torch.fft.fftfreq(n, device="cpu") for n in size.shape)
-    angle, depth = chance.uniform(0, math.pi), 0.02
+    angle, depth = random.uniform(0, math.pi), 0.02
     along = y[:, None] * math.cos(angle) + x * math.sin(angle)
     square = y[:, None].square() + x.square()
     kernel = (0.5 * square - along.square()) / (square + depth**2)

@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 
 from torchslm.mri.data.scan import Scan
-from torchslm.mri.metrics import error, foreground
+from torchslm.mri.imaging.metrics import error, foreground
+from torchslm.mri.imaging.transforms import to_image
 from torchslm.mri.pipeline import Pipeline
 from torchslm.mri.priors.base import Prior
 from torchslm.mri.training.examples import validation_mask
-from torchslm.mri.transforms import to_image
-from torchslm.mri.uncertainty.holdout import hidden_in
+from torchslm.mri.uncertainty.holdout import uncentred_holdout_mask
 from torchslm.operators import Coils
 
 
@@ -35,13 +35,15 @@ def validate(prior: Prior, slices: Sequence[Scan]) -> Validation:
 
 def _one(prior: Prior, scan: Scan) -> Validation:
     is_full = scan.trajectory is None and not scan.gaps()
-    hidden = ~validation_mask(scan).to(scan.mask.device) if is_full else hidden_in(scan)
-    result = Pipeline(prior).solve([scan.within(~hidden)], ())
+    hidden = (
+        ~validation_mask(scan).to(scan.mask.device) if is_full else uncentred_holdout_mask(scan)
+    )
+    result = Pipeline(prior).solve([scan.restricted_to(~hidden)], ())
     assert result.std is not None
     pictures = {"image": result.image.abs(), "std": result.std}
     if not is_full:
         predicted = (scan.transform(scan.mask & hidden) @ Coils(result.maps))(result.image)
-        wanted = scan.within(hidden).kspace
+        wanted = scan.restricted_to(hidden).kspace
         return Validation(
             {"hidden_misfit": float((predicted - wanted).norm() / wanted.norm())}, pictures
         )

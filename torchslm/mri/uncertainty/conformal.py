@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchslm._checks import require, require_finite
-from torchslm._tensors import as_float, like
-from torchslm.mri.metrics import foreground
+from torchslm._utils.checks import require, require_finite
+from torchslm._utils.tensors import as_float, like
+from torchslm.mri.imaging.metrics import foreground
 from torchslm.mri.result import Reconstruction
 from torchslm.solvers.results import normal_quantile
 

@@ -5,12 +5,12 @@ import warnings
 import torch
 from torch import Tensor
 
-from torchslm._tensors import abs2, ratio
+from torchslm._utils.tensors import abs2, ratio
 from torchslm.mri.calibration.phase import unit
-from torchslm.mri.data.batch import Scans
+from torchslm.mri.data.batch import ScanStack
 from torchslm.mri.data.scan import Scan
+from torchslm.mri.imaging.smoothing import blur
 from torchslm.mri.result import Reconstruction
-from torchslm.mri.smoothing import blur
 
 _PROJECTIONS = 16
 # An image contradicts the samples if it leaves this share of them unexplained, beyond the noise
@@ -22,7 +22,7 @@ _SPOT_WIDTHS, _SURROUNDINGS, _OUTLIER = (1.5, 3.0), 12.0, 5.0
 _TOLERATED = 0.003
 
 
-def warn_of_contradictions(scans: Scans, magnitudes: Tensor, own: Reconstruction) -> None:
+def warn_of_contradictions(scans: ScanStack, magnitudes: Tensor, own: Reconstruction) -> None:
     """One warning, for the first slice whose magnitude contradicts its samples."""
     assert own.maps is not None
     magnitudes, images = (x.reshape(-1, *scans.shape) for x in (magnitudes, own.image))
@@ -30,7 +30,7 @@ def warn_of_contradictions(scans: Scans, magnitudes: Tensor, own: Reconstruction
     for index in scans.occupied():
         scan = scans[index]
         found = _contradiction(
-            scan.holding(scan.kspace / noise[index]),
+            scan.with_kspace(scan.kspace / noise[index]),
             magnitudes[index] / noise[index],
             images[index] / noise[index],
             maps[index],
@@ -48,7 +48,7 @@ def _contradiction(scan: Scan, magnitude: Tensor, own: Tensor, maps: Tensor) -> 
     transform = scan.transform(scan.mask)
     coils = _nearest_coil_images(scan, magnitude * maps.norm(dim=0), maps * unit(own))
     residual, ours = scan.kspace - transform(coils), scan.kspace - transform(maps * own)
-    allowed = 2 * abs2(ours).sum() + 4 * scan.coils * scan.taken.sum()
+    allowed = 2 * abs2(ours).sum() + 4 * scan.coils * scan.sampled.sum()
     share = float(((abs2(residual).sum() - allowed).clamp_min(0) / abs2(scan.kspace).sum()).sqrt())
 
     # On a trajectory the residual has no image without a density, so our image stands in for it.

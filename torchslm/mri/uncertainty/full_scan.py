@@ -18,11 +18,11 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchslm._tensors import abs2, like, per_item, planes, ratio, white_noise
+from torchslm._utils.tensors import abs2, like, per_item, planes, ratio, white_noise
 from torchslm.mri.calibration.phase import unit
-from torchslm.mri.data.calibrated import Calibrated
+from torchslm.mri.data.calibrated import CalibratedScan
 from torchslm.mri.fitted import FITTED
-from torchslm.mri.smoothing import blur
+from torchslm.mri.imaging.smoothing import blur
 
 # With one draw, a pixel's variance would be pooled with its neighbours' over this many pixels.
 _POOLING = 3.4
@@ -43,16 +43,18 @@ class FullScan:
     ndim: int
 
     @classmethod
-    def of(cls, scan: Calibrated, u: Tensor, phase: Tensor) -> "FullScan":
+    def of(cls, scan: CalibratedScan, u: Tensor, phase: Tensor) -> "FullScan":
         """With no `shift` yet."""
         u, ndim = u / per_item(scan.noise_std, scan.ndim), scan.ndim
         floor = jitter = zeros = torch.zeros_like(u.real)
         if scan.rss_noise is not None and scan.coils > 1:
             variance, full_floor = scan.rss_noise.unbind(-ndim - 1)
-            own_floor = per_item(scan.share * 2 * (scan.live_coils - 1), ndim) * scan.keeps_samples
+            own_floor = (
+                per_item(scan.sampled_fraction * 2 * (scan.live_coils - 1), ndim) * scan.is_rss
+            )
             floor = (full_floor - own_floor).relu() * (scan.trajectory is None)
             jitter = ((variance - 1).relu() + ratio(floor, abs2(u) + floor) / 2 + 1e-12).sqrt()
-        missing = torch.fft.ifftshift(like(~scan.coverage, u), tuple(range(-ndim, 0)))
+        missing = torch.fft.ifftshift(like(~scan.grid_mask, u), tuple(range(-ndim, 0)))
         return cls(u, phase, missing, floor, jitter, zeros, ndim)
 
     def sample(self, errors: Tensor, generator: torch.Generator) -> Tensor:

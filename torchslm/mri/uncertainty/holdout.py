@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchslm._tensors import seeded
+from torchslm._utils.tensors import seeded
 from torchslm.mri.calibration.echo import echo_shift, rolled
-from torchslm.mri.data.grids import compact, line_axis
 from torchslm.mri.data.host import on_device
 from torchslm.mri.data.scan import Scan
+from torchslm.mri.imaging.grids import compact, line_axis
 
 _EVERY = 5
 # Lines on each side of the zero frequency that are never hidden.
@@ -17,31 +17,31 @@ _CORE = 1
 
 
 @dataclass(frozen=True)
-class Trial:
-    hidden: Tensor
+class Holdout:
+    mask: Tensor
     """The samples to predict, as a mask."""
     image: Tensor
     """The unknown u, found from the other samples."""
 
 
-def hidden_samples(scan: Scan) -> Tensor:
+def holdout_mask(scan: Scan) -> Tensor:
     """A mask like `scan.mask`. It is empty for an item that is fully sampled, or has too little.
 
     Of lines it holds the two outermost of the centre, since most error lies just beyond them,
     and every fifth other one. Of points or readouts it holds a fifth.
     """
-    masks = scan.taken_on_host.reshape(-1, *scan.samples)
+    masks = scan.sampled_on_host.reshape(-1, *scan.samples)
     hidden = [compact(_of_slice(scan, mask)[None]) for mask in masks]
     stacked = torch.stack(torch.broadcast_tensors(*hidden))
     return on_device(stacked.reshape(*scan.batch, *stacked.shape[1:]), scan.mask.device)
 
 
-def hidden_in(given: Scan) -> Tensor:
-    """`hidden_samples` of one slice whose echo has not been centred."""
+def uncentred_holdout_mask(given: Scan) -> Tensor:
+    """`holdout_mask` of one slice whose echo has not been centred."""
     if given.trajectory is not None or not bool(given.kspace.any()):
-        return hidden_samples(given)
+        return holdout_mask(given)
     shift = echo_shift(given)
-    hidden = hidden_samples(rolled(given, shift))
+    hidden = holdout_mask(rolled(given, shift))
     return hidden.roll([-step for step in shift], list(range(-given.ndim, 0)))
 
 

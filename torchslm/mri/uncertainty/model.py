@@ -23,13 +23,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchslm._tensors import abs2, add_all, energy, like, per_item
+from torchslm._utils.tensors import abs2, add_all, energy, like, per_item
 from torchslm.callbacks import Callback
 from torchslm.model import SparseLinearModel, Term
 from torchslm.mri.calibration.phase import smooth_phase
-from torchslm.mri.data.calibrated import Calibrated
+from torchslm.mri.data.calibrated import CalibratedScan
 from torchslm.mri.fitted import FITTED
-from torchslm.mri.smoothing import blur
+from torchslm.mri.imaging.smoothing import blur
 from torchslm.operators.filtered_parts import FilteredParts
 from torchslm.operators.frames import Frames
 from torchslm.potentials import Laplace
@@ -55,7 +55,7 @@ _TINY = 1e-6
 class Fit:
     """A model's posterior. Its unknown is the scan's u, with the smooth phase taken out."""
 
-    scan: Calibrated
+    scan: CalibratedScan
     """Its maps and its factor include that phase."""
     operator: FilteredParts
     """From the unknown to the groups s."""
@@ -65,7 +65,7 @@ class Fit:
 
 
 def fit_posterior(
-    scan: Calibrated,
+    scan: CalibratedScan,
     image: Tensor,
     signal: Tensor,
     error_power: Tensor,
@@ -95,12 +95,12 @@ class _Models:
     Spectra are in units of the noise's variance, and in the order of `torch.fft.fftn`.
     """
 
-    def __init__(self, scan: Calibrated, image: Tensor, signal: Tensor) -> None:
+    def __init__(self, scan: CalibratedScan, image: Tensor, signal: Tensor) -> None:
         ndim = scan.ndim
         self._axes, self._noise_std = tuple(range(-ndim, 0)), per_item(scan.noise_std, ndim)
         self.phase = smooth_phase(image, ndim)
-        self.scan, self.centre = scan.turned(self.phase), image * self.phase.conj()
-        self.missing = torch.fft.ifftshift(like(~scan.coverage, image), self._axes)
+        self.scan, self.centre = scan.phase_corrected(self.phase), image * self.phase.conj()
+        self.missing = torch.fft.ifftshift(like(~scan.grid_mask, image), self._axes)
         signal = torch.fft.ifftshift(signal, self._axes)
         gaps = blur(self.missing, FITTED.gap_width, ndim).relu() + 0.05
         # No measured frequency may count for more than the strongest missing one. The coils and the
@@ -161,7 +161,7 @@ class _Models:
 
 
 def _model(
-    scan: Calibrated,
+    scan: CalibratedScan,
     operator: FilteredParts,
     potential: Laplace,
     offset: Tensor,

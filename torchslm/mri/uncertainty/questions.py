@@ -6,10 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchslm._checks import require
-from torchslm._tensors import Shape, as_float, as_tensor, flatten, like, per_item
+from torchslm._utils.checks import require
+from torchslm._utils.tensors import Shape, as_float, as_tensor, flatten, like, per_item
 from torchslm.mri.fitted import FITTED
-from torchslm.mri.smoothing import blur
+from torchslm.mri.imaging.smoothing import blur
 from torchslm.mri.uncertainty.slice_posterior import Slice
 from torchslm.solvers import Prediction
 

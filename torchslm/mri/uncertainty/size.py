@@ -15,10 +15,10 @@ Powers are means over the grid, in units of the noise's variance.
 import torch
 from torch import Tensor
 
-from torchslm._tensors import abs2, like, per_item, total
+from torchslm._utils.tensors import abs2, like, per_item, total
 from torchslm.mri.fitted import FITTED
-from torchslm.mri.smoothing import blur
-from torchslm.mri.uncertainty.holdout import Trial
+from torchslm.mri.imaging.smoothing import blur
+from torchslm.mri.uncertainty.holdout import Holdout
 from torchslm.mri.uncertainty.spectrum import Spectrum
 from torchslm.operators import Coils, Fourier
 
@@ -26,7 +26,7 @@ from torchslm.operators import Coils, Fourier
 _TYPICAL_SHARE = 0.25
 
 
-def error_power(spectrum: Spectrum, image: Tensor, trial: Trial | None) -> Tensor:
+def error_power(spectrum: Spectrum, image: Tensor, trial: Holdout | None) -> Tensor:
     """For each item, the power that its posterior is to have at the missing frequencies."""
     scan, estimate = spectrum.scan, _estimate(spectrum, image, trial) + 1e-12
     power = total(abs2(image / per_item(scan.noise_std, scan.ndim)), scan.ndim) / scan.pixels
@@ -34,14 +34,14 @@ def error_power(spectrum: Spectrum, image: Tensor, trial: Trial | None) -> Tenso
     return factor * estimate * (estimate / (power + estimate)) ** FITTED.error_exponent
 
 
-def _estimate(spectrum: Spectrum, image: Tensor, trial: Trial | None) -> Tensor:
+def _estimate(spectrum: Spectrum, image: Tensor, trial: Holdout | None) -> Tensor:
     scan = spectrum.scan
-    covered = like(scan.coverage, image)
+    covered = like(scan.grid_mask, image)
     near = (blur(covered, FITTED.near_reach, scan.ndim) / FITTED.near_density).clamp(0, 1)
     near_and_far = torch.stack([near, 1 - near]) * (1 - covered) / scan.pixels
     mispredicted = _TYPICAL_SHARE * spectrum.signal
     if trial is not None:
-        held_out = spectrum.measured * trial.hidden.squeeze(len(scan.batch))
+        held_out = spectrum.measured * trial.mask.squeeze(len(scan.batch))
         residual = scan.kspace - scan.encoding_at(None)(trial.image)
         if scan.lacks_centre:
             # The spectrum's peak was not measured, so only the misfit tells. Holding out a line

@@ -11,15 +11,24 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchslm._tensors import Shape, abs2, inner, like, per_item, ratio, sign_noise, white_noise
+from torchslm._utils.tensors import (
+    Shape,
+    abs2,
+    inner,
+    like,
+    per_item,
+    ratio,
+    sign_noise,
+    white_noise,
+)
 from torchslm.model import SparseLinearModel, Term
 from torchslm.model.precision import Precision
 from torchslm.model.problem import Problem
 from torchslm.mri.calibration.phase import unit
 from torchslm.mri.calibration.virtual_coils import mix
-from torchslm.mri.data.calibrated import Calibrated
-from torchslm.mri.data.grids import compact
+from torchslm.mri.data.calibrated import CalibratedScan
 from torchslm.mri.data.scan import Scan
+from torchslm.mri.imaging.grids import compact
 from torchslm.mri.uncertainty.full_scan import FullScan
 from torchslm.mri.uncertainty.model import COILS, Fit
 from torchslm.operators import Coils
@@ -50,7 +59,7 @@ def covariance_parts(fit: Fit, full: FullScan) -> Parts:
     return {name: part.detach() for name, part in parts.items()}
 
 
-def encoding_parts(scan: Calibrated) -> Parts:
+def encoding_parts(scan: CalibratedScan) -> Parts:
     """One slice's mask, its trajectory after corrections, and the matrix to its virtual coils."""
     assert scan.mixing is not None
     coils = scan.mixing.shape[1]
@@ -95,7 +104,7 @@ class SlicePosterior:
         model = SparseLinearModel(encoding, [Term(operator, Gaussian(1.0))], parts["noise_ratio"])
         self._precision = Precision(Problem(model, y), [noise_std.new_ones((1,) * (scan.ndim + 1))])
         self._unit = factor.abs() * noise_std
-        self.missing = torch.fft.ifftshift(like(~scan.coverage, image))
+        self.missing = torch.fft.ifftshift(like(~scan.grid_mask, image))
         u, known = (
             ratio(image / noise_std, factor),
             (parts["floor"], parts["jitter"], parts["shift"]),

@@ -7,10 +7,10 @@ from functools import cached_property
 
 from torch import Tensor
 
-from torchslm._tensors import abs2, like, per_item, ratio
-from torchslm.mri.data.calibrated import Calibrated
-from torchslm.mri.data.grids import grid_radius
-from torchslm.mri.rings import Rings, filled_in
+from torchslm._utils.tensors import abs2, like, per_item, ratio
+from torchslm.mri.data.calibrated import CalibratedScan
+from torchslm.mri.imaging.grids import grid_radius
+from torchslm.mri.imaging.rings import Rings, interpolated
 
 # A signal below this share of the noise's power cannot be told from an error in the noise level.
 _NOISE_ERROR = 0.03
@@ -19,10 +19,10 @@ _NOISE_ERROR = 0.03
 class Spectrum:
     """Carries powers from measured samples over to all points of the grid."""
 
-    def __init__(self, scan: Calibrated) -> None:
+    def __init__(self, scan: CalibratedScan) -> None:
         self.scan = scan
-        measured = like(scan.firm().trusted, scan.noise_std).squeeze(len(scan.batch))
-        self.measured = measured.expand_as(scan.taken)
+        measured = like(scan.with_hard_mask().usable_mask, scan.noise_std).squeeze(len(scan.batch))
+        self.measured = measured.expand_as(scan.sampled)
         """1 for each sample that was measured, and 0 for the others."""
         self._noise = 2 * like(scan.live_coils, scan.noise_std)
         self._of_samples = self._of_grid = Rings(scan.radius.detach())
@@ -65,7 +65,7 @@ class Spectrum:
         counts = rings.sums(where)
         sums = (rings.sums(self._power(samples) * where) for samples in (part, self.scan.kspace))
         shares = ratio(*(self._detectable(each, counts) for each in sums)).clamp_max(1)
-        return self._of_grid.spread(filled_in(shares, counts > 0.5, default=1))
+        return self._of_grid.spread(interpolated(shares, counts > 0.5, default=1))
 
     def _power(self, samples: Tensor) -> Tensor:
         ndim = len(self.scan.samples)
@@ -79,4 +79,4 @@ class Spectrum:
 
 
 def _interpolated_logs(values: Tensor, known: Tensor) -> Tensor:
-    return filled_in(values.clamp_min(1e-12).log(), known)
+    return interpolated(values.clamp_min(1e-12).log(), known)

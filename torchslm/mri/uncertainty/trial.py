@@ -6,36 +6,36 @@ from dataclasses import replace
 from torch import Tensor
 
 from torchslm.callbacks import Callback, Step
-from torchslm.mri.data.calibrated import Calibrated
+from torchslm.mri.data.calibrated import CalibratedScan
 from torchslm.mri.data.host import on_host
-from torchslm.mri.priors.base import Guess, Prior
-from torchslm.mri.uncertainty.holdout import Trial, hidden_samples
+from torchslm.mri.priors.base import Prior, PriorImage
+from torchslm.mri.uncertainty.holdout import Holdout, holdout_mask
 
 
-def trial_of(prior: Prior, scan: Calibrated) -> Trial | None:
+def holdout_of(prior: Prior, scan: CalibratedScan) -> Holdout | None:
     """None if the scan has no samples to spare."""
     hidden, fewer = _split(scan)
-    return None if fewer is None else Trial(hidden, prior.estimate(fewer).image)
+    return None if fewer is None else Holdout(hidden, prior.estimate(fewer).image)
 
 
-def guess_and_trial(
-    prior: Prior, scan: Calibrated, callbacks: Sequence[Callback]
-) -> tuple[Guess, Trial | None]:
+def image_and_holdout(
+    prior: Prior, scan: CalibratedScan, callbacks: Sequence[Callback]
+) -> tuple[PriorImage, Holdout | None]:
     """On a GPU the two are one batch, which takes no more launches than one of them."""
     if scan.kspace.is_cpu or scan.joint:
-        return prior.estimate(scan, callbacks), trial_of(prior, scan)
+        return prior.estimate(scan, callbacks), holdout_of(prior, scan)
     hidden, fewer = _split(scan)
     if fewer is None:
         return prior.estimate(scan, callbacks), None
     if (scan.line_axis(), scan.axis_order()) != (fewer.line_axis(), fewer.axis_order()):
-        return prior.estimate(scan, callbacks), Trial(hidden, prior.estimate(fewer).image)
-    both = prior.estimate(Calibrated.stack([scan, fewer], (2,)), [*map(_OfFirst, callbacks)])
-    return replace(both, image=both.image[0]), Trial(hidden, both.image[1])
+        return prior.estimate(scan, callbacks), Holdout(hidden, prior.estimate(fewer).image)
+    both = prior.estimate(CalibratedScan.stack([scan, fewer], (2,)), [*map(_OfFirst, callbacks)])
+    return replace(both, image=both.image[0]), Holdout(hidden, both.image[1])
 
 
-def _split(scan: Calibrated) -> tuple[Tensor, Calibrated | None]:
-    hidden = hidden_samples(scan)
-    return hidden, scan.within(~hidden) if bool(on_host(hidden).any()) else None
+def _split(scan: CalibratedScan) -> tuple[Tensor, CalibratedScan | None]:
+    hidden = holdout_mask(scan)
+    return hidden, scan.restricted_to(~hidden) if bool(on_host(hidden).any()) else None
 
 
 class _OfFirst(Callback):

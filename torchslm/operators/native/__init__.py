@@ -12,8 +12,8 @@ from types import ModuleType
 import torch
 from torch import Tensor
 
-from torchslm._tensors import Shape
-from torchslm.operators.tracing import is_eager
+from torchslm._utils.tensors import Shape
+from torchslm._utils.tracing import is_eager
 
 try:
     _kernels: ModuleType | None = import_module(f"{__name__}._kernels")

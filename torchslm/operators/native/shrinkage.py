@@ -5,8 +5,8 @@ from enum import IntEnum
 import torch
 from torch import Tensor
 
+from torchslm._utils.tracing import builds_graph
 from torchslm.operators import native
-from torchslm.operators.tracing import builds_graph
 
 
 class _Task(IntEnum):

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from torchslm._autocast import full_precision
-from torchslm._checks import ConvergenceWarning
-from torchslm._tensors import in_field
+from torchslm._utils.autocast import full_precision
+from torchslm._utils.checks import ConvergenceWarning
+from torchslm._utils.tensors import in_field
 
 Adjoint = Callable[..., Sequence[Tensor | None]]
 

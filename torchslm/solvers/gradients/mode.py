@@ -8,7 +8,7 @@ penalty replaced by its curvature, which is infinite at a kink. So the same ADMM
 import torch
 from torch import Tensor
 
-from torchslm._tensors import add_all, flatten
+from torchslm._utils.tensors import add_all, flatten
 from torchslm.model.problem import Problem
 from torchslm.model.site import Site
 from torchslm.solvers.admm import ADMM

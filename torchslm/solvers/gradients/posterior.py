@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchslm._tensors import add_all, inner, ratio
+from torchslm._utils.tensors import add_all, inner, ratio
 from torchslm.model.precision import Hessian, Precision
 from torchslm.model.problem import Problem
 from torchslm.potentials.bounds import Width

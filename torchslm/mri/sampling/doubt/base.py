@@ -4,8 +4,8 @@ from abc import ABC, abstractmethod
 
 from torch import Tensor
 
-from torchslm._tensors import abs2
-from torchslm.mri.smoothing import blur
+from torchslm._utils.tensors import abs2
+from torchslm.mri.imaging.smoothing import blur
 
 # A fit is smoother than the truth, so the contrast of its detail is raised to this power.
 _CONTRAST = 1.3

@@ -11,10 +11,10 @@ import scipy
 import torch
 from torch import Tensor
 
-from torchslm._tensors import Shape, abs2, like, ratio, seeded
-from torchslm.mri.data.calibrated import Calibrated
-from torchslm.mri.data.grids import grid_radius
-from torchslm.mri.rings import Rings
+from torchslm._utils.tensors import Shape, abs2, like, ratio, seeded
+from torchslm.mri.data.calibrated import CalibratedScan
+from torchslm.mri.imaging.grids import grid_radius
+from torchslm.mri.imaging.rings import Rings
 from torchslm.mri.sampling.doubt.base import Doubt, local_variance
 from torchslm.mri.sampling.doubt.spectrum import Spectrum, of_rings, sample_powers
 
@@ -50,8 +50,8 @@ class Distances:
 class Gaps(Doubt):
     """For one slice on a pool of ``(samples, readouts)``, with its fitted `image`."""
 
-    def __init__(self, scan: Calibrated, image: Tensor, distances: Distances) -> None:
-        measured = scan.taken.any(0)
+    def __init__(self, scan: CalibratedScan, image: Tensor, distances: Distances) -> None:
+        measured = scan.sampled.any(0)
         spectrum = _spectrum(scan, distances, measured)
         power = abs2(image / scan.noise_std).mean()
         self._explained = _explained(scan, image / scan.noise_std, distances.to_readouts)
@@ -70,11 +70,11 @@ class Gaps(Doubt):
         return self._left.sum()
 
 
-def _spectrum(scan: Calibrated, distances: Distances, measured: Tensor) -> Spectrum:
+def _spectrum(scan: CalibratedScan, distances: Distances, measured: Tensor) -> Spectrum:
     """At each point, its ring's power times the excess of the measured readouts beside it."""
     rings = Rings(scan.radius)
     by_ring = of_rings(scan, rings)
-    outer = scan.taken & (scan.radius * max(scan.shape) > _CENTRE)
+    outer = scan.sampled & (scan.radius * max(scan.shape) > _CENTRE)
     excess = sample_powers(scan) / rings.spread(by_ring.total.log()).exp()
     excess = ratio((excess * outer).sum(0), like(outer, excess).sum(0))
     nearness = measured * (distances.to_readouts + 0.5) ** -2
@@ -84,7 +84,7 @@ def _spectrum(scan: Calibrated, distances: Distances, measured: Tensor) -> Spect
     return Spectrum(level * factor, by_ring.noise)
 
 
-def _explained(scan: Calibrated, image: Tensor, distances: Tensor) -> Tensor:
+def _explained(scan: CalibratedScan, image: Tensor, distances: Tensor) -> Tensor:
     """The squared correlation with a readout: the spectrum of the variances times coil maps."""
     axes, reach = range(scan.ndim), min(_FARTHEST, min(scan.shape) // 2)
     detail = torch.stack([image - image.roll(1, axis) for axis in axes]).norm(dim=0)

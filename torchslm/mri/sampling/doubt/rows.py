@@ -14,12 +14,12 @@ from torch import Tensor
 from torch.fft import fft, fftshift, ifft, ifftshift
 from torch.linalg import cholesky_ex, solve_triangular
 
-from torchslm._tensors import like
+from torchslm._utils.tensors import like
 from torchslm.mri.calibration.phase import unit
-from torchslm.mri.data.calibrated import Calibrated
+from torchslm.mri.data.calibrated import CalibratedScan
+from torchslm.mri.imaging.smoothing import blur
 from torchslm.mri.sampling.doubt.base import Doubt, local_variance
 from torchslm.mri.sampling.doubt.spectrum import Spectrum
-from torchslm.mri.smoothing import blur
 
 # So many rows stand for a slice, or for a stack.
 ROWS = 8
@@ -27,21 +27,21 @@ ROWS = 8
 _COILS = 4
 # The share of a line's power that the model misses. It also keeps single precision enough.
 _MODEL_ERROR = 0.001
-# Priors find a finer phase than the measured centre's, which `imaginary_share` is relative to.
+# Priors find a finer phase than the measured centre's, which `quadrature_ratio` is relative to.
 _SHARE_POWER = 1.5
 
 
 class Rows(Doubt):
     """The rows at the quantiles `levels` of the image's detail, which stand for all of them.
 
-    `share` is `imaginary_share` of the fitted `image`, and `spectrum` that of the lines on `axis`.
+    `share` is `quadrature_ratio` of the fitted `image`, and `spectrum` that of the lines on `axis`.
     An image keeps its measured samples, so only the lines that are `missing` hold any error.
     Inside, a row is a real vector of twice its length, and lines are in the FFT's own order.
     """
 
     def __init__(
         self,
-        scan: Calibrated,
+        scan: CalibratedScan,
         axis: int,
         image: Tensor,
         share: Tensor,
@@ -49,7 +49,7 @@ class Rows(Doubt):
         missing: Tensor,
         levels: Tensor,
     ) -> None:
-        planes = (image / scan.noise_std, share, scan.maps, scan.taken)
+        planes = (image / scan.noise_std, share, scan.maps, scan.sampled)
         image, share, maps, taken = (x.movedim(axis, -1) for x in planes)
         self._signal, self._scales = spectrum.signal, spectrum.surplus
         signal, total, measured = map(ifftshift, (self._signal, spectrum.total, taken.any(0)))

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchslm._tensors import abs2, like, ratio
-from torchslm.mri.data.calibrated import Calibrated
-from torchslm.mri.rings import Rings, filled_in
+from torchslm._utils.tensors import abs2, like, ratio
+from torchslm.mri.data.calibrated import CalibratedScan
+from torchslm.mri.imaging.rings import Rings, interpolated
 
 # A line's log power, less that of its rings, is a Gaussian process over log frequency. These are
 # the variances of its smooth parts (for each side, and for both), of its slope, and of each line.
@@ -31,26 +31,26 @@ class Spectrum:
         return (self.total - self.noise).maximum(_LEAST_SIGNAL * self.total)
 
 
-def sample_powers(scan: Calibrated) -> Tensor:
+def sample_powers(scan: CalibratedScan) -> Tensor:
     return abs2(scan.kspace / scan.noise_std).sum(0)
 
 
-def of_rings(scan: Calibrated, rings: Rings, weights: Tensor | float = 1.0) -> Spectrum:
+def of_rings(scan: CalibratedScan, rings: Rings, weights: Tensor | float = 1.0) -> Spectrum:
     """For each of the `rings` of one slice's samples, whose means are taken with `weights`."""
-    counts = rings.sums(like(scan.taken, scan.noise_std) * weights)
+    counts = rings.sums(like(scan.sampled, scan.noise_std) * weights)
     powers = ratio(rings.sums(sample_powers(scan) * weights), counts).clamp_min(1e-12)
-    total = filled_in(powers.log(), counts > 0.5).exp()
+    total = interpolated(powers.log(), counts > 0.5).exp()
     return Spectrum(total, total.min().clamp_max(2 * scan.coils))
 
 
-def of_lines(scan: Calibrated, axis: int) -> Spectrum:
+def of_lines(scan: CalibratedScan, axis: int) -> Spectrum:
     """For each line along `axis` of one slice.
 
     The readouts cross every ring, which gives a round spectrum. Outer lines count most in it, since
     edges across the readout put a ridge on the central ones. The measured lines then show how the
     scan departs from round.
     """
-    rings, readout, taken = Rings(scan.radius), -3 - axis, scan.taken
+    rings, readout, taken = Rings(scan.radius), -3 - axis, scan.sampled
     width = scan.shape[axis]
     k = like(torch.arange(width, device=taken.device) - width // 2, scan.noise_std)
     by_ring = of_rings(scan, rings, (1 + k.abs().unsqueeze(readout)) ** 3)

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchslm._tensors import flatten, like
+from torchslm._utils.tensors import flatten, like
 
 _RINGS = 14
 
@@ -29,7 +29,7 @@ class Rings:
         return (values @ self._shares.T).unflatten(-1, self._shape)
 
 
-def filled_in(values: Tensor, known: Tensor, default: float = 0.0) -> Tensor:
+def interpolated(values: Tensor, known: Tensor, default: float = 0.0) -> Tensor:
     """Interpolates along the last axis between the `known` values, and holds the outermost ones."""
     size = values.shape[-1]
     places = torch.arange(size, device=values.device).expand_as(known)

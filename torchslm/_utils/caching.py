@@ -7,12 +7,12 @@ from typing import ParamSpec
 import torch
 from torch import Tensor
 
-from torchslm.operators.tracing import is_traced
+from torchslm._utils.tracing import is_traced
 
 _Arguments = ParamSpec("_Arguments")
 
 
-def kept(make: Callable[_Arguments, Tensor]) -> Callable[_Arguments, Tensor]:
+def cached_tensor(make: Callable[_Arguments, Tensor]) -> Callable[_Arguments, Tensor]:
     """Keeps a function's results for later calls, which saves a GPU several launches each.
 
     Callers must not change them in place.

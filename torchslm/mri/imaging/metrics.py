@@ -5,7 +5,7 @@ from typing import Any
 
 from torch import Tensor
 
-from torchslm._tensors import as_float, flatten, like
+from torchslm._utils.tensors import as_float, flatten, like
 
 
 def error(image: Any, truth: Any, *, volume: bool = False) -> Tensor:

@@ -7,12 +7,12 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
-from torchslm._tensors import Shape, seeded
+from torchslm._utils.tensors import Shape, seeded
 
 Item = TypeVar("Item")
 
 
-class Chance:
+class RandomSource:
     def __init__(self, seed: int) -> None:
         self.generator = seeded(seed)
 

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchslm._atomic import save_tensors
+from torchslm._utils.atomic import save_tensors
 from torchslm._version import __version__
 
 # Both versions are part of every fingerprint, so that other code's checkpoints are never taken up.

@@ -4,7 +4,7 @@ from typing import Any
 
 from torch import Tensor
 
-from torchslm._tensors import as_float
+from torchslm._utils.tensors import as_float
 from torchslm.operators import Fourier
 
 

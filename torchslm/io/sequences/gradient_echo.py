@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from torchslm._extras import optional
-from torchslm.mri.sampling.readouts import Readouts
+from torchslm._utils.extras import optional
+from torchslm.io.sequences.readouts import Readouts
 
 _RF_SPOILING = 117  # degrees
 _TIME_BANDWIDTH = 4

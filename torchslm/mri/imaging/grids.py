@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from torchslm._tensors import Shape
-from torchslm.mri.tables import kept
+from torchslm._utils.caching import cached_tensor
+from torchslm._utils.tensors import Shape
 
 
 def line_axis(taken: Tensor) -> int | None:
@@ -37,7 +37,7 @@ def grid_radius(shape: Shape, reference: Tensor) -> Tensor:
     return radius
 
 
-@kept
+@cached_tensor
 def frequencies(size: int, dtype: torch.dtype, device: torch.device) -> Tensor:
     """Those of one centred axis, in cycles per pixel."""
     return (torch.arange(size, dtype=dtype, device=device) - size // 2) / size

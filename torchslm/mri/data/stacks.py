@@ -8,11 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchslm._checkpoints import Checkpoints
-from torchslm._processes import Processes
-from torchslm._tensors import Shape
+from torchslm._utils.checkpoints import Checkpoints
+from torchslm._utils.processes import Processes
+from torchslm._utils.tensors import Shape
 from torchslm.callbacks import Callback
-from torchslm.mri.data.batch import Scans
+from torchslm.mri.data.batch import ScanStack
 from torchslm.mri.data.scan import Scan
 from torchslm.mri.result import Reconstruction, from_slice_tensors, slice_tensors
 
@@ -21,7 +21,7 @@ Solve = Callable[[Sequence[Scan], Shape, int], Reconstruction]
 
 
 def solve_all(
-    scans: Scans,
+    scans: ScanStack,
     solve: Solve,
     processes: Processes,
     kept: Checkpoints,
@@ -55,7 +55,7 @@ def solve_all(
 
 
 def _parts(
-    scans: Scans, own: list[int], solve: Solve, kept: Checkpoints, callbacks: Sequence[Callback]
+    scans: ScanStack, own: list[int], solve: Solve, kept: Checkpoints, callbacks: Sequence[Callback]
 ) -> Iterator[tuple[Sequence[int], dict[str, Any]]]:
     """Runs of the `own` slices with their results: as they were kept, or solved now."""
     found = (re.fullmatch(r"slices-(\d+)-(\d+)-(\d+)", name) for name in kept.names())
@@ -84,7 +84,7 @@ def _parts(
         left = left[len(indices) :]
 
 
-def _one_slice(scans: Scans, solve: Solve) -> Reconstruction:
+def _one_slice(scans: ScanStack, solve: Solve) -> Reconstruction:
     """With all of its frames, if it has any."""
     at_once = min(scans.at_once, len(scans))
     while True:

@@ -5,8 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchslm._tensors import as_float, seeded, white_noise
-from torchslm.mri.transforms import to_kspace
+from torchslm._utils.tensors import as_float, seeded, white_noise
+from torchslm.mri.imaging.transforms import to_kspace
 
 
 def simulate_kspace(magnitude: Any, *, noise: float = 0.015, seed: int = 0) -> Tensor:

@@ -6,7 +6,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from torchslm._tensors import as_tensor
+from torchslm._utils.tensors import as_tensor
 
 
 class Module(nn.Module):

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchslm._tensors import Shape
+from torchslm._utils.tensors import Shape
 
 _PENDING: ContextVar[list[tuple[Tensor, str]] | None] = ContextVar("pending", default=None)
 

@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
-from torchslm._tensors import abs2, as_complex, ratio
+from torchslm._utils.tensors import abs2, as_complex, ratio
 from torchslm.mri.calibration.phase import unit
-from torchslm.mri.data.calibrated import Calibrated
-from torchslm.mri.priors.consistency import Consistency
-from torchslm.mri.smoothing import blur
+from torchslm.mri.data.calibrated import CalibratedScan
+from torchslm.mri.imaging.smoothing import blur
+from torchslm.mri.priors.data_consistency import NormalEquations
 from torchslm.operators.through_coils import ThroughCoils
 
 # Corrections to the maps are smooth over this share of the field of view.
@@ -16,16 +16,16 @@ _SMOOTHNESS = 0.05
 _RATE, _FAINT = 0.8, 0.01
 
 
-class Unfolding(Consistency):
+class JointSense(NormalEquations):
     """Puts the data back for one image or two, each with its own maps, and corrects those maps.
 
     `scan` has one batch axis: slices, or frames whose maps are `shared`. Images are
     ``(sets, items, *shape)``.
     """
 
-    def __init__(self, scan: Calibrated, correct: bool = True, shared: bool = False) -> None:
+    def __init__(self, scan: CalibratedScan, correct: bool = True, shared: bool = False) -> None:
         super().__init__(scan)
-        share = self.imaginary_share
+        share = self.quadrature_ratio
         sets = [scan.maps] if scan.second_maps is None else [scan.maps, scan.second_maps]
         self._maps = torch.stack(sets)[:, : 1 if shared else None]
         self._corrects, self._shared, self._coil_axis = correct, shared, -scan.ndim - 1
@@ -35,7 +35,7 @@ class Unfolding(Consistency):
         self._coil_images = transform.adjoint(scan.y) / self.scale.unsqueeze(self._coil_axis)
         self._back = self._through.combined(self._coil_images)
         self.start = torch.cat([self.start[None], self._back[1:]])
-        self.imaginary_share = torch.stack([share, torch.ones_like(share)][: len(sets)])
+        self.quadrature_ratio = torch.stack([share, torch.ones_like(share)][: len(sets)])
         self._guess = self.start
 
     def __call__(self, guess: Tensor, doubt: Tensor, steps: int = 3) -> Tensor:

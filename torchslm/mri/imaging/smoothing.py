@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchslm.mri.tables import kept
+from torchslm._utils.caching import cached_tensor
 
 
 def smooth(x: Tensor, width: float, ndim: int) -> Tensor:
@@ -31,7 +31,7 @@ def blur(x: Tensor, width: float, ndim: int) -> Tensor:
     return torch.fft.irfftn(spectrum, x.shape[-ndim:], axes, norm="forward")
 
 
-@kept
+@cached_tensor
 def _bell(
     size: int, width: float, halved: bool, dtype: torch.dtype, device: torch.device
 ) -> Tensor:

@@ -7,12 +7,12 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchslm._tensors import Map, abs2, as_complex, per_item, ratio
+from torchslm._utils.tensors import Map, abs2, as_complex, per_item, ratio
 from torchslm.callbacks import Callback, Step
 from torchslm.linalg.fixed_steps import fixed_steps
-from torchslm.mri.calibration.phase import imaginary_share
-from torchslm.mri.data.calibrated import Calibrated
-from torchslm.mri.smoothing import blur
+from torchslm.mri.calibration.phase import quadrature_ratio
+from torchslm.mri.data.calibrated import CalibratedScan
+from torchslm.mri.imaging.smoothing import blur
 from torchslm.operators.shortcuts import prepared_normal
 
 _START_STEPS = 8
@@ -22,10 +22,10 @@ _UNFOLDINGS, _UNFOLDING_STEPS, _BRIGHTNESS_WIDTH = 3, 12, 3.0
 _LEAST_DAMPING = 0.01
 
 
-class Consistency:
+class NormalEquations:
     """A scan's normal equations, in units of each item's own `scale`, its root mean square."""
 
-    def __init__(self, scan: Calibrated, scale: Tensor | None = None) -> None:
+    def __init__(self, scan: CalibratedScan, scale: Tensor | None = None) -> None:
         """With a `scale` given, `start` is the plain adjoint, which costs no solve."""
         self.scan, self.ndim = scan, scan.ndim
         self._axes = self._coupled = tuple(range(-scan.ndim, 0))
@@ -53,9 +53,9 @@ class Consistency:
         return start / size, peak * size
 
     @cached_property
-    def imaginary_share(self) -> Tensor:
+    def quadrature_ratio(self) -> Tensor:
         noise_std = self.noise_std.reshape(self.scan.batch)
-        return imaginary_share(self.scan, self.start, noise_std)
+        return quadrature_ratio(self.scan, self.start, noise_std)
 
     def __call__(self, guess: Tensor, doubt: Tensor, steps: int = 3) -> Tensor:
         """The image nearest to the data and to `guess`, whose error is about `doubt`."""
@@ -114,7 +114,7 @@ class Consistency:
 
 
 @torch.no_grad()
-def _density(scan: Calibrated) -> Tensor:
+def _density(scan: CalibratedScan) -> Tensor:
     """How densely a trajectory samples each frequency, and at least as densely as a full grid.
 
     A preconditioner that amplified the gaps would fill them with what the samples do not determine.

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from torchslm._tensors import Shape
+from torchslm._utils.tensors import Shape
 
 # A spoke may leave its straight, evenly sampled line by this share of a grid cell.
 _STRAIGHT = 0.01
