@@ -1,4 +1,4 @@
-"""The constants that were fitted on the tuning scans. ``python -m benchmarks.refit`` fits them."""
+"""The constants of the error bars, which were chosen on the tuning scans and on simulations."""
 
 from dataclasses import dataclass
 

@@ -56,7 +56,7 @@ class Network(nn.Module):
         held = Tensor.detach if steady else torch.positive
         view, ndim = _View(data), data.ndim
         # A stage may do anything to what was measured, so the data must be put back well.
-        cg_steps = 3 if data.scan.trajectory is None else 6
+        cg_steps = 3 if data.scan.trajectory is None else 20
         correction, state = torch.zeros_like(x), None
         for stage, gains in enumerate(self.gains[..., None, None]):
             started, previous = time.perf_counter(), x
