@@ -37,7 +37,7 @@ def pooled(variance: Tensor) -> Tensor:
 def main() -> None:
     kspace = scans.sagittal()
     truth = mri.to_image(kspace)
-    result = mri.reconstruct(kspace, scans.benchmark_mask(), prior="wavelet-tv")
+    result = scans.wavelet_tv_model(kspace, scans.benchmark_mask())
     draws = exact_draws(result.model, result.y, Path(sys.argv[1]) if sys.argv[1:] else None)
     mean, variance = draws.mean((0, 1)), draws.var((0, 1))
     sizes = diagnose(torch.view_as_real(draws).flatten(2))[0]

@@ -1,14 +1,17 @@
 """The scans and masks that the benchmarks use."""
 
 import os
+from dataclasses import replace
 from pathlib import Path
 
 import torch
 from torch import Tensor
 
-from torchslm import mri
+from torchslm import DoubleLoop, mri
 from torchslm.io import read_array
+from torchslm.learning import learn
 from torchslm.mri.training.simulation import simulate_kspace
+from torchslm.variances import Sampling
 
 
 def read(name: str, key: str | None = None) -> Tensor:
@@ -46,6 +49,14 @@ def mask_for(width: int, acceleration: int, seed: int) -> Tensor:
     """Half of the lines in the centre, and half at random with variable density."""
     lines = round(width / acceleration)
     return mri.masks.variable_density(width, lines, center=lines // 2, power=4, seed=seed)
+
+
+def wavelet_tv_model(kspace: Tensor, mask: Tensor) -> mri.Reconstruction:
+    """The image of that prior, with its own model and posterior at the learned weight."""
+    result = mri.reconstruct(kspace, mask, prior="wavelet-tv", uncertainty=False)
+    solver = DoubleLoop(variances=Sampling(8, tol=0.03, probes=0), tol=0.1)
+    learned = learn(result.model, result.y, noise=False, solver=solver, tol=0.1)
+    return replace(result, model=learned.model, posterior=learned.posterior)
 
 
 def truth(kspace: Tensor) -> Tensor:

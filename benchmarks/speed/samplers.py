@@ -78,7 +78,7 @@ def section(device: torch.device, _: Path) -> str:
     solve = partial(mri.reconstruct, full, mask, prior="wavelet-tv")
     result, ours = solve(), typical(solve)
     noise = std_error(result.std, solve(draws=256).std)
-    rows = []
+    rows, result = [], scans.wavelet_tv_model(full, mask)
     chains = {f"deepinv, {kind}": langevin(kind, result, mask) for kind in ("ULA", "SK-ROCK")}
     for name, chain in (chains | {"our `Gibbs`": gibbs(result)}).items():
         errors = progress(chain)
