@@ -45,8 +45,7 @@ _PILOT = DoubleLoop(variances=Sampling(2, tol=0.05, probes=0), tol=1e6)
 _LARGEST_CORRECTION = 30
 # Tolerances for each draw and for the widths, below the random error of `DRAWS` draws.
 _DRAW_TOL, _WIDTH_TOL = 0.04, 0.05
-# The centre holds the noise of the measured samples. To leave room for that, the prior's variance
-# there is at least this many times the noise's.
+# A prior with this many times the noise's variance leaves the posterior most of that noise.
 _ROOM_FOR_NOISE = 4
 _TINY = 1e-6
 
@@ -109,6 +108,13 @@ class _Models:
         strongest = (spectrum * self.missing).amax(self._axes, keepdim=True) + _TINY
         self.spectrum = (spectrum / strongest).clamp_max(1) ** FITTED.spectrum_exponent
 
+        # The centre holds the noise of the measured samples, and the prior must leave room for
+        # that. Where the noise outweighs the signal, it is only grain that a full scan would share.
+        # That grain gets room only in a scan that is nearly full, whose std is then its noise.
+        measured = 1 - self.missing
+        counted = (signal / (signal + FITTED.grain_level)).maximum(self.mean(measured) ** 6)
+        self._room = _ROOM_FOR_NOISE * measured * counted
+
         whitened = torch.fft.fftn(image / self._noise_std, dim=self._axes) / (signal / 2 + 1).sqrt()
         self._squares = self._detail_power(whitened * gaps)
         self._scales = self._phase_weights(whitened)
@@ -134,8 +140,11 @@ class _Models:
         scan, axis = self.scan, -self.scan.ndim - 1
         variance = level * self.spectrum / 2
         error_variance = self.mean(variance * self.missing).reshape(scan.batch)
-        noise_std = scan.noise_std * (1 + FITTED.model_error * error_variance).sqrt()
-        variance = variance + _ROOM_FOR_NOISE * (1 - self.missing) + _TINY
+        is_exact = scan.coils == 1 and scan.trajectory is None
+        noise_std = (
+            scan.noise_std * (1 + FITTED.model_error * error_variance * (not is_exact)).sqrt()
+        )
+        variance = variance + self._room + _TINY
         response = variance.rsqrt() / self._noise_std
         operator = FilteredParts(response, self.phase, self._scales, scan.ndim)
         along, across, _ = operator(self.centre).unbind(axis)

@@ -30,8 +30,7 @@ def error_power(spectrum: Spectrum, image: Tensor, trial: Holdout | None) -> Ten
     """For each item, the power that its posterior is to have at the missing frequencies."""
     scan, estimate = spectrum.scan, _estimate(spectrum, image, trial) + 1e-12
     power = total(abs2(image / per_item(scan.noise_std, scan.ndim)), scan.ndim) / scan.pixels
-    factor = FITTED.error_factor * (FITTED.coil_factor if scan.coils > 1 else 1)
-    return factor * estimate * (estimate / (power + estimate)) ** FITTED.error_exponent
+    return FITTED.error_factor * estimate * (estimate / (power + estimate)) ** FITTED.error_exponent
 
 
 def _estimate(spectrum: Spectrum, image: Tensor, trial: Holdout | None) -> Tensor:
