@@ -44,14 +44,15 @@ def test_the_std_is_the_exact_posteriors_along_the_phase_with_the_missing_noise(
     assert (ratios[bright] - 1).abs().max() < 0.2
 
 
-def test_the_widths_are_the_papers_fixed_point():
+def test_the_widths_are_the_papers_fixed_point(monkeypatch):
+    monkeypatch.setattr(model, "_WIDTH_TOL", 1e-3)
     result = mri.reconstruct(mri.to_kspace(textured(16)), line_mask(16), noise_std=0.01, draws=256)
     (term,), posterior = result.model.terms, result.posterior
     rows = real_matrix(term.operator, (16, 16), C)
     z = (rows @ exact_covariance(result) * rows).sum(1).reshape(3, 16, 16).sum(0)
     squares = (term.operator(posterior.mean) - term.offset).square().sum(0)
     change = (posterior.gamma[0] * term.potential.tau / (z + squares).sqrt()).log()
-    assert change.square().mean().sqrt() < 0.07
+    assert change.square().mean().sqrt() < 0.01
     without_z = (posterior.gamma[0] * term.potential.tau / squares.sqrt()).log()
     assert without_z.norm() > 3 * change.norm()
 
