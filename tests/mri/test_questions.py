@@ -159,6 +159,24 @@ def test_the_detection_limit_falls_with_more_lines_and_a_larger_disc(result):
     assert max(large, better) < 0.6 * small
 
 
+def test_a_disc_in_the_air_is_seen_at_its_limit_too(result):
+    limit, seen = result.detection_limit(torch.tensor(2.0)), []
+    for row, column in ((4, 4), (4, 43), (43, 4), (43, 43)):
+        spot, ring = disc(row, column, 2), disc(row, column, 4) & ~disc(row, column, 2)
+        found = mri.reconstruct(kspace_of(OBJECT + 1.5 * limit[row, column] * spot), MASK)
+        seen.append(is_supported(found, spot, ring, 0))
+    assert sum(seen) >= 3
+
+
+@pytest.mark.filterwarnings("ignore:the image.* contradicts")
+def test_a_slice_with_no_samples_is_not_taken_for_known():
+    found = mri.assess(OBJECT.abs().expand(2, -1, -1), STACK[:2], MASK)
+    close(found.std[1], OBJECT.abs(), 1e-6)
+    limit = found.detection_limit(2)
+    assert limit[0].isfinite().all()
+    assert limit[1].isinf().all()
+
+
 def test_squares_of_the_real_chest_are_covered(data):
     chest = mri.to_kspace(io.read_array(data / "mri/chest_echoes_b.npy")).mT[0].cfloat()
     truth, covered = mri.to_image(chest).abs(), []

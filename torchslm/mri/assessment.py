@@ -52,7 +52,7 @@ def assess(
             sum of squares. It may be a central crop, as fastMRI's are.
         method: what made the image, as ``method(kspace, mask)``. It is run once on fewer lines, and
             `std` shrinks or grows by how well it predicts the others. Without it, an image is
-            never judged to be better than ours.
+            never judged to be better than ours. It does not change the draws or the regions.
         kspace, mask, maps, noise_std, and the other options: as in `reconstruct`.
 
     >>> kspace = torch.randn(16, 16, dtype=torch.cfloat, generator=torch.Generator().manual_seed(0))
@@ -97,7 +97,8 @@ def assess(
         variance = variance * per_item(change.where(misfits[1] > 0, 1), ndim)
     return Reconstruction(
         image=given,
-        std=cropped(unit_size * variance.sqrt(), crop),
+        # A slice with no samples says nothing for the image that was given of it.
+        std=cropped((unit_size * variance.sqrt()).where(unit_size > 0, size), crop),
         noise_std=own.noise_std,
         converged=own.converged,
         factor=cropped(own.factor, crop),

@@ -3,7 +3,6 @@
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -149,16 +148,18 @@ class Reconstruction:
 
         The contrast is against the ring out to twice the radius, in the image's units. A disc is
         seen if `region` supports it, which most at this limit are. In a volume it is a ball.
+        The limit is infinite where nothing was measured, as in an empty slice.
         """
-        if not isinstance(radius, Real) or not 1 <= radius <= min(self._shape) / 4:
+        radius, own = float(radius), self._own or self
+        if not 1 <= radius <= min(self._shape) / 4:
             most = min(self._shape) / 4
             raise ValueError(
                 f"radius must be from 1 to {most:g} pixels for this image, got {radius}"
             )
-        limit = torch.zeros_like(self.image.real)
-        for place, posterior in (self._own or self)._posteriors():
+        limit = torch.full_like(self.image.real, torch.inf)
+        for place, posterior in own._posteriors():
             chunks = posterior.sample(checked_count(draws, "draws", 2), seeded(0))
-            found = questions.detection_limit(posterior, radius, chunks)
+            found = questions.detection_limit(posterior, own.image[place], radius, chunks)
             limit[place] = cropped(found, self._shape)
         return limit
 
@@ -180,7 +181,8 @@ class Reconstruction:
             else:
                 draws = list(posterior.sample(_DRAWS_AT_ONCE, seeded(0)))
             radius = min(PREVIEW_RADIUS, min(self._shape) / 4)
-            return draws[0][0], questions.detection_limit(posterior, radius, draws)
+            limit = questions.detection_limit(posterior, self.image[place], radius, draws)
+            return draws[0][0], limit.nan_to_num(posinf=0)
         return self.image[place].abs(), self.image[place].abs()
 
     @property

@@ -70,7 +70,9 @@ def disc(radius: float, shape: Shape, reference: Tensor) -> Tensor:
     return like(distance <= radius, reference)
 
 
-def detection_limit(posterior: Slice, radius: float, draws: Iterable[Tensor]) -> Tensor:
+def detection_limit(
+    posterior: Slice, image: Tensor, radius: float, draws: Iterable[Tensor]
+) -> Tensor:
     """k · std / kept, at each pixel of one slice, from chunks of its `draws`.
 
     The std is that of a disc's contrast against its ring. A prior fills in little of a faint
@@ -89,4 +91,8 @@ def detection_limit(posterior: Slice, radius: float, draws: Iterable[Tensor]) ->
         squares += torch.fft.ifftn(spectra, dim=axes).real.square().sum(0)
     # The discs round neighbouring pixels overlap, so their variances are pooled.
     std = size * blur(squares / count, radius / 2, mean.ndim).relu().sqrt()
-    return FITTED.detection_stds * std / kept.clamp_min(_LEAST_KEPT)
+    rise = FITTED.detection_stds * std / kept.clamp_min(_LEAST_KEPT) / size
+    # Where the image is dark, a feature adds to the error in quadrature, and so must be stronger.
+    level, own = blur(torch.stack([mean, image.abs()]) / size, radius / 2, mean.ndim).relu()
+    limit = size * ((rise * (rise + 2 * level) + own.square()).sqrt() - own)
+    return limit.where(mean > 0, torch.inf)
