@@ -39,11 +39,13 @@ def test_every_hot_step_is_one_graph_and_gives_the_same(monkeypatch):
     """A graph break would raise, since steps are compiled with ``fullgraph``."""
     monkeypatch.setattr(native, "_kernels", None)
     kspace, recorder = coil_kspace(3, 24, 24), Recorder()
+    solver, problem = DoubleLoop(variances=Sampling(4, probes=0), tol=0.05), imaging(8)
     with torchslm.compiled(backend=recorder):
-        found = mri.reconstruct(kspace, MASK)
+        found, solved = mri.reconstruct(kspace, MASK), solver(*problem)
     calls, expected = recorder.calls, mri.reconstruct(kspace, MASK)
     close(found.image, expected.image, 1e-4)
     close(found.std, expected.std, 1e-3)
+    close(solved.mean, solver(*problem).mean, 1e-6)
     assert recorder.calls == calls > 100
     sources = (path.read_text("utf-8") for path in Path(torchslm.__file__).parent.rglob("*.py"))
     marked = {name for text in sources for name in re.findall(r"@hot\s+def (\w+)", text)}

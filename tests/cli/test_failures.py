@@ -77,9 +77,9 @@ def test_a_full_disk_leaves_the_earlier_results(folder):
 @pytest.mark.slow
 def test_a_dead_worker_ends_the_run_with_a_message(folder):
     (folder / "job.py").write_text(
-        "import os, sys\nfrom torchslm import cli, _checkpoints\n"
+        "import os, sys\nfrom torchslm import cli\nfrom torchslm._utils import checkpoints\n"
         "if os.environ['RANK'] == '1':\n"
-        "    _checkpoints.Checkpoints.discard = lambda *_: os._exit(9)\n"
+        "    checkpoints.Checkpoints.discard = lambda *_: os._exit(9)\n"
         f"sys.exit(cli.main({[*DESIGN, 'out']}))"
     )
     with pytest.raises(
