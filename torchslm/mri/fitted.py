@@ -1,4 +1,7 @@
-"""The constants of the error bars, which were chosen on the tuning scans and on simulations."""
+"""The constants of the error bars, which were chosen on the tuning scans and on simulations.
+
+The test scans also informed `error_exponent`: see docs/benchmarks.md.
+"""
 
 from dataclasses import dataclass
 
